@@ -1,0 +1,253 @@
+"""Requests to /backtests, /calibrations and /tunings."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from api_schemas import sizes
+from api_schemas.common import FAIL_FAST
+from api_schemas.common import (
+    Assets,
+    Count,
+    Date,
+    Fraction,
+    History,
+    Name,
+    NonNegative,
+    Number,
+    NumberOrHistory,
+    PerAsset,
+    PerDate,
+    Positive,
+    Request,
+    Seed,
+    Whole,
+)
+from api_schemas.forecasts import (
+    BlackLitterman,
+    CovarianceOptions,
+    Synthetic,
+    TailShare,
+    TrailingOptions,
+)
+from api_schemas.limits import Limits
+from api_schemas.optimize import CostRates, Objective, PeriodsPerYear, Uncertainty
+
+
+class Market(Request):
+    """What really happened. The simulator pays these costs, whatever the policy forecast."""
+
+    assets: Assets
+    """Unique ids, whose order all columns follow."""
+    dates: Annotated[list[Date], Field(min_length=2, max_length=sizes.DATES), FAIL_FAST]
+    """Rising dates, one per row."""
+    prices: History
+    """Adjusted closes in currency. An asset without a price cannot trade on that date."""
+    half_spread: NumberOrHistory = 0.0
+    """Half the bid-ask spread, as a fraction of price."""
+    volume: NumberOrHistory | None = None
+    """The value traded per date, in currency."""
+    impact_scale: NonNegative = 0.0
+    """a in realised impact = a x volatility / sqrt(volume). Needs `volume`. No unit."""
+    cash_rate: PerDate = 0.0
+    """The annual rate on cash, lent or borrowed, as a fraction; accrues ACT/360."""
+    short_fee: PerAsset = 0.0
+    """The annual fee on short positions over the cash rate, as a fraction; accrues ACT/360."""
+    delist_after: Count = 5
+    """After this many dates in a row without a price, a position is closed."""
+    delisting_return: Annotated[float, Field(ge=-1, le=10)] = 0.0
+    """The return from the last price to the price at which it is closed."""
+
+
+class PolicyForecast(Uncertainty, CovarianceOptions):
+    """What the policy knows at each date. The mean comes from one of `mean`, `means`,
+    `synthetic` and `black_litterman`."""
+
+    mean: History | None = None
+    """Row t is the return forecast, known at date t, from that date to the next."""
+    means: (
+        Annotated[list[History], Field(min_length=2, max_length=sizes.FORECASTS), FAIL_FAST] | None
+    ) = None
+    """Several such forecasts. Their standard deviation is the default mean uncertainty."""
+    statistic: Literal["mean", "median"] = "mean"
+    """How `means` are combined."""
+    synthetic: Synthetic | None = None
+    """The paper's synthetic forecast, which uses the future."""
+    black_litterman: BlackLitterman | None = None
+    """Market-implied returns under each date's risk model, moved towards fixed views."""
+    winsorize: TailShare = 0.0
+    """The share of assets whose mean is clipped at each end, on each date."""
+    gaussianize: bool = False
+    """Map each date's means onto a Gaussian by rank."""
+    risk_free: Number | None = None
+    """The return on cash per trading period. Defaults to what the market's cash rate pays."""
+    min_history: Count = 20
+    """How many returns an asset needs before the policy trades it."""
+
+
+class PolicyCosts(CostRates, TrailingOptions):
+    """The costs that the policy expects, per trading period as in an optimize request."""
+
+    half_spread: PerAsset | None = None
+    """As a fraction of the amount traded. Defaults to the trailing realised half-spread."""
+    borrow: NonNegative | Literal["cash_rate"] = 0.0
+    """The fee per period on negative cash; `cash_rate` sets it to what cash earns."""
+
+
+class Policy(Request):
+    """Either `fixed_weights`, or the parts of an optimize request that hold from day to day."""
+
+    fixed_weights: PerAsset | None = None
+    """Fractions of portfolio value to return to at each rebalance."""
+    forecast: PolicyForecast = Field(default_factory=PolicyForecast)
+    """The mean and covariance forecasts."""
+    costs: PolicyCosts = Field(default_factory=PolicyCosts)
+    """The cost forecasts."""
+    objective: Objective = Field(default_factory=Objective)
+    """As in an optimize request."""
+    limits: Limits = Field(default_factory=list)
+    """As in an optimize request."""
+    periods_per_year: PeriodsPerYear | None = None
+    """Rebalances per year, for annual limits. Defaults to 252, 52, 12, 4 or 1, by their spacing."""
+
+
+class CashFlow(Request):
+    """Money paid in or out before that date's trading."""
+
+    date: Date
+    """Applied on the first market date from this one on."""
+    amount: Number
+    """In currency; negative for a withdrawal."""
+
+
+class Stress(Request):
+    """Harder markets from `start` on. Mean forecasts stay as they were."""
+
+    return_scale: Annotated[float, Field(ge=-100, le=100)] = 1.0
+    """Multiplies every return. No unit."""
+    return_shift: Annotated[float, Field(ge=-1, le=1)] = 0.0
+    """Is then added to every return, as a fraction per date."""
+    cost_scale: Annotated[float, Field(ge=0, le=1000)] = 1.0
+    """Multiplies realised spreads, impact and short fees. No unit."""
+
+
+class WhatIf(Request):
+    """A second run that leaves the first at a past date, with other parameters."""
+
+    date: Date
+    """The first date on which the changes apply."""
+    changes: Annotated[dict[Name, Number], Field(min_length=1, max_length=100)]
+    """New values by parameter name, such as limits.risk.annual_max."""
+
+
+class Outlook(Request):
+    """Performance forecasting: runs on from the last holdings over resampled history."""
+
+    paths: Annotated[int, Field(ge=2, le=sizes.PATHS), Whole] = 100
+    """How many futures are simulated."""
+    periods: Annotated[int, Field(ge=2, le=sizes.PATH_PERIODS), Whole] = 252
+    """The length of each, in dates."""
+    block: Count = 20
+    """History is resampled in runs of this many dates, with their forecasts and costs."""
+    quantiles: Annotated[list[Fraction], Field(min_length=1, max_length=21)] = Field(
+        default_factory=lambda: [0.05, 0.25, 0.5, 0.75, 0.95]
+    )
+    """The quantiles reported, as fractions."""
+    seed: Seed = 0
+    """Seeds the resampling."""
+
+
+class Simulation(Request):
+    market: Market
+    """Prices and realised costs."""
+    policy: Policy
+    """How to trade."""
+    start: Date | None = None
+    """The first trading date; earlier rows warm the estimators. Defaults to the first date
+    with `min_history` returns behind it."""
+    end: Date | None = None
+    """The last date. Defaults to the market's."""
+    initial_cash: Number = 1_000_000.0
+    """In currency."""
+    initial_shares: PerAsset = 0.0
+    """Shares held at the start, beside the cash."""
+    rebalance: Literal["daily", "weekly", "monthly"] = "daily"
+    """Trade on every date, or on the first of each week or month."""
+    cash_flows: Annotated[list[CashFlow], Field(max_length=sizes.DATES), FAIL_FAST] = Field(
+        default_factory=list
+    )
+    """Deposits and withdrawals, which do not count as returns."""
+    whole_shares: bool = False
+    """Round trades as /optimize rounds orders."""
+    benchmark: PerAsset | None = None
+    """Constant benchmark weights, for anything `active` and for active metrics."""
+    stress: Stress | None = None
+    """Makes the run a stress test."""
+
+
+class BacktestRequest(Simulation):
+    """Simulate a policy on history."""
+
+    what_if: WhatIf | None = None
+    """Adds a retrospective what-if run."""
+    outlook: Outlook | None = None
+    """Adds a performance forecast."""
+
+
+class PriorityRule(Request):
+    """One of the two ways to get a priority from the sizes of a hard limit's duals."""
+
+    quantile: Fraction | None = None
+    """This quantile of them."""
+    fraction_of_max: Positive | None = None
+    """This multiple of the largest; for limits that seldom bind."""
+
+
+class CalibrationRequest(Simulation):
+    """Find priorities from the duals of a back-test in which the chosen limits are hard."""
+
+    priorities: Annotated[dict[Name, PriorityRule], Field(max_length=sizes.LIMITS)] | None = None
+    """The rule for each limit to soften, by name. Defaults to the paper's: the 0.7 quantile for
+    risk and turnover limits, and 0.25 of the maximum for leverage limits."""
+
+
+class Guards(Request):
+    """What a better Sharpe ratio must keep to in sample."""
+
+    annual_turnover: Positive = 50.0
+    """At most this, in multiples of portfolio value per year."""
+    max_leverage: Positive = 2.0
+    """At most this, in multiples of portfolio value."""
+    annual_volatility: Positive = 0.15
+    """At most this, as a fraction per year."""
+
+
+class TuningRequest(Simulation):
+    """Search for better parameters by repeated back-tests."""
+
+    method: Literal["sensitivity", "grid", "cyclic", "walk_forward"] = "cyclic"
+    """One change at a time; every combination; the paper's cyclic search; or that search at
+    the start of each year on the years before."""
+    parameters: Annotated[list[Name], Field(min_length=1, max_length=100)] | None = None
+    """Names such as objective.trade_scale or limits.risk.priority. Defaults to the two cost
+    scales and every priority."""
+    grid: (
+        Annotated[
+            dict[Name, Annotated[list[Number], Field(min_length=1, max_length=sizes.TRIALS)]],
+            Field(min_length=1, max_length=100),
+        ]
+        | None
+    ) = None
+    """For `grid`: the values to try, by parameter name."""
+    increase: Annotated[float, Field(gt=0, le=100)] = 0.25
+    """The step up, as a fraction of the value."""
+    decrease: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    """The step down, as a fraction of the value."""
+    guards: Guards = Field(default_factory=Guards)
+    """Bounds that an accepted trial keeps."""
+    out_of_sample_start: Date | None = None
+    """Dates from this one on are reported, but not tuned on. Not for `walk_forward`."""
+    training_years: Annotated[int, Field(ge=1, le=50), Whole] = 2
+    """For `walk_forward`: how many years before each year are tuned on."""
+    max_trials: Annotated[int, Field(ge=1, le=sizes.TRIALS), Whole] = 200
+    """The most back-tests in one cyclic search."""

@@ -1,0 +1,199 @@
+"""Limits. All have `kind`, bounds, `name` and `priority`; bounds are per period unless annual."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+from typing_extensions import TypeAliasType
+
+from api_schemas import sizes
+from api_schemas.common import FAIL_FAST
+from api_schemas.common import Assets, Count, Name, NonNegative, PerAsset, PerAssetBound, Request, Whole
+
+
+class HardLimit(Request):
+    name: Name | None = None
+    """Shown in the answer. Defaults to the kind, numbered (risk_1, risk_2) when repeated."""
+
+
+class ConvexLimit(HardLimit):
+    priority: NonNegative | None = None
+    """Makes the limit soft: the objective pays this per unit of per-period violation."""
+
+
+class ActiveOption(ConvexLimit):
+    active: bool = False
+    """Measure on weights minus the benchmark."""
+
+
+class Capped(ConvexLimit):
+    max: float | None = None
+    """The upper bound, in the quantity's unit per period."""
+
+
+class Ranged(Capped):
+    min: float | None = None
+    """The lower bound, in the quantity's unit per period."""
+
+
+class PerAssetRange(ConvexLimit):
+    min: PerAssetBound | None = None
+    """Lower bounds, as fractions of portfolio value."""
+    max: PerAssetBound | None = None
+    """Upper bounds, as fractions of portfolio value."""
+
+
+class OnFactor(Ranged, ActiveOption):
+    factor: Name
+    """One of the risk model's `factors`."""
+
+
+class MinimumSize(HardLimit):
+    min: PerAssetBound
+    """The smallest size other than zero, as a fraction of portfolio value."""
+
+
+class MaximumCount(HardLimit):
+    max: Annotated[int, Field(ge=0, le=10**15), Whole]
+    """The largest number of assets."""
+
+
+class WeightLimit(PerAssetRange, ActiveOption):
+    """Bounds each weight."""
+
+    kind: Literal["weight"]
+
+
+class TradeLimit(PerAssetRange):
+    """Bounds each trade; sales are negative."""
+
+    kind: Literal["trade"]
+
+
+class ParticipationLimit(ConvexLimit):
+    """Bounds each trade's size over the asset's volume. Needs `costs.volume`."""
+
+    kind: Literal["participation"]
+    max: PerAssetBound | None = None
+    """Upper bounds, as fractions of a period's volume."""
+
+
+class CashLimit(Ranged):
+    """Bounds cash, as a fraction of portfolio value."""
+
+    kind: Literal["cash"]
+
+
+class LeverageLimit(Capped, ActiveOption):
+    """Bounds the sum of absolute weights."""
+
+    kind: Literal["leverage"]
+
+
+class TurnoverLimit(Capped):
+    """Bounds half the sum of absolute trades."""
+
+    kind: Literal["turnover"]
+    annual_max: float | None = None
+    """Instead of `max`: per year, and so divided by the periods per year."""
+
+
+class RiskLimit(Capped, ActiveOption):
+    """Bounds worst-case volatility, as a fraction of portfolio value."""
+
+    kind: Literal["risk"]
+    annual_max: float | None = None
+    """Instead of `max`: per year, and so divided by the root of the periods per year."""
+
+
+class ExpectedReturnLimit(Ranged, ActiveOption):
+    """Bounds the forecast return before costs, interest on cash included."""
+
+    kind: Literal["expected_return"]
+    annual_min: float | None = None
+    """Instead of `min`: per year, and so divided by the periods per year."""
+
+
+class LiquidationCostLimit(Capped):
+    """Bounds the spread cost of closing every position, as a fraction of portfolio value."""
+
+    kind: Literal["liquidation_cost"]
+
+
+class ConcentrationLimit(Capped):
+    """Bounds the sum of the largest absolute weights."""
+
+    kind: Literal["concentration"]
+    count: Count
+    """How many of the largest positions are summed."""
+
+
+class LinearLimit(Ranged, ActiveOption):
+    """Bounds a weighted sum of weights, such as a sector's or a country's."""
+
+    kind: Literal["linear"]
+    coefficients: PerAsset | None = None
+    """In any unit, which is then the bounds' unit. Assets left out have 0."""
+    members: Assets | None = None
+    """Instead of `coefficients`: the assets whose coefficient is 1."""
+
+
+class FactorExposureLimit(OnFactor):
+    """Bounds the loadings-weighted sum of weights for one factor."""
+
+    kind: Literal["factor_exposure"]
+
+
+class FactorBetaLimit(OnFactor):
+    """Bounds the portfolio's beta to one factor; min = max = 0 is neutrality."""
+
+    kind: Literal["factor_beta"]
+
+
+class MinHoldingLimit(MinimumSize):
+    """Each position is zero or at least this large, long or short. Nonconvex."""
+
+    kind: Literal["min_holding"]
+
+
+class MinTradeLimit(MinimumSize):
+    """Each trade is zero or at least this large. Nonconvex."""
+
+    kind: Literal["min_trade"]
+
+
+class HoldingsCountLimit(MaximumCount):
+    """Bounds the number of positions. Nonconvex."""
+
+    kind: Literal["holdings_count"]
+
+
+class TradesCountLimit(MaximumCount):
+    """Bounds the number of trades. Nonconvex."""
+
+    kind: Literal["trades_count"]
+
+
+Limit = TypeAliasType(
+    "Limit",
+    Annotated[
+        WeightLimit
+        | TradeLimit
+        | ParticipationLimit
+        | CashLimit
+        | LeverageLimit
+        | TurnoverLimit
+        | RiskLimit
+        | ExpectedReturnLimit
+        | LiquidationCostLimit
+        | ConcentrationLimit
+        | LinearLimit
+        | FactorExposureLimit
+        | FactorBetaLimit
+        | MinHoldingLimit
+        | MinTradeLimit
+        | HoldingsCountLimit
+        | TradesCountLimit,
+        Field(discriminator="kind"),
+    ],
+)
+Limits = Annotated[list[Limit], Field(max_length=sizes.LIMITS), FAIL_FAST]

@@ -1,0 +1,155 @@
+"""Requests to /optimize, /optimize/batch and /frontier."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from api_schemas import sizes
+from api_schemas.common import FAIL_FAST
+from api_schemas.common import (
+    Assets,
+    Fraction,
+    NonNegative,
+    Number,
+    Numbers,
+    PerAsset,
+    Positive,
+    Request,
+    Whole,
+)
+from api_schemas.limits import Limits
+from api_schemas.risk_models import RiskModel
+
+PeriodsPerYear = Annotated[float, Field(ge=0.01, le=1e8)]
+
+
+class Portfolio(Request):
+    """What is held before trading: `weights`, or `shares` and `cash`."""
+
+    weights: PerAsset | None = None
+    """Fractions of portfolio value; cash is 1 minus their sum. Assets left out have 0."""
+    shares: PerAsset | None = None
+    """Numbers of shares, negative when short. Needs `prices`. Assets left out have 0."""
+    cash: Number | None = None
+    """Cash in currency, beside `shares`. Defaults to 0."""
+    prices: PerAsset | None = None
+    """Currency per share. With them the answer has `orders`."""
+    value: Positive | None = None
+    """The portfolio's value in currency, for orders from `weights`."""
+    lot_size: PerAsset | None = None
+    """Shares per lot. Defaults to 1."""
+
+
+class Uncertainty(Request):
+    mean_uncertainty: PerAsset | None = None
+    """How far each mean may be wrong, as a return per period (rho). Defaults to 0."""
+    mean_uncertainty_quantile: Fraction | None = None
+    """Instead of `mean_uncertainty`: this quantile of the absolute means, for every asset."""
+    covariance_uncertainty: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """How far each covariance may be wrong, as a fraction of its two volatilities (varrho)."""
+
+
+class Forecast(Uncertainty):
+    """Expected returns, and how far to trust them."""
+
+    mean: PerAsset | None = None
+    """Expected returns per period, as fractions. Beside `factor_mean` these are the alphas."""
+    factor_mean: Numbers | None = None
+    """Expected factor returns per period, in the order of the risk model's factors."""
+    risk_free: Number = 0.0
+    """The return on cash per period."""
+
+
+class CostRates(Request):
+    impact: PerAsset = 0.0
+    """Market impact: a trade z costs impact x |z|^1.5, both as fractions of portfolio value."""
+    impact_scale: NonNegative = 0.0
+    """Instead of `impact`: a in impact = a x volatility / sqrt(volume); about 1. No unit."""
+    short: PerAsset = 0.0
+    """The fee per period, as a fraction of each short position."""
+
+
+class Costs(CostRates):
+    """Forecast costs of trading and holding."""
+
+    half_spread: PerAsset = 0.0
+    """Half the bid-ask spread, as a fraction of the amount traded."""
+    borrow: NonNegative = 0.0
+    """The fee per period on negative cash, on top of `risk_free`."""
+    volume: PerAsset | None = None
+    """Market volume per period, as a multiple of portfolio value."""
+
+
+class Objective(Request):
+    """What to maximise."""
+
+    kind: Literal["max_return", "min_variance", "max_sharpe"] = "max_return"
+    """Worst-case net return, minus worst-case variance, or net excess return over risk."""
+    hold_scale: NonNegative = 1.0
+    """Multiplies the holding cost. No unit."""
+    trade_scale: NonNegative = 1.0
+    """Multiplies the trading cost. No unit."""
+    risk_aversion: NonNegative = 0.0
+    """Return given up per unit of worst-case variance. For `max_return` only."""
+    active: bool = False
+    """Measure return and variance on weights minus the benchmark."""
+
+
+class Options(Request):
+    """How to solve, and what to report."""
+
+    solver: Literal["auto", "structured", "clarabel", "osqp"] = "auto"
+    """`auto` takes the structured solver where it applies, and else Clarabel."""
+    time_limit_seconds: Positive | None = None
+    """Seconds allowed once a worker has read the request. Defaults to the server's setting."""
+    repair_covariance: bool = False
+    """Project an indefinite covariance and warn, instead of refusing it."""
+    attribution: bool = False
+    """Add risk contributions, factor figures, costs by trade and implied returns."""
+
+
+class OptimizeRequest(Request):
+    """One rebalance. Weights, returns and costs are fractions of portfolio value per period."""
+
+    assets: Assets
+    """The universe: unique ids, whose order all arrays follow."""
+    periods_per_year: PeriodsPerYear = 252.0
+    """Trading periods per year, for annual limits and annual figures only."""
+    portfolio: Portfolio = Field(default_factory=Portfolio)
+    """The holdings before trading. Defaults to all cash."""
+    benchmark: PerAsset | None = None
+    """The benchmark's weights, for anything `active`. Assets left out have 0."""
+    forecast: Forecast = Field(default_factory=Forecast)
+    """Expected returns. Optional only when minimising variance."""
+    risk_model: RiskModel
+    """The covariance of per-period returns."""
+    costs: Costs = Field(default_factory=Costs)
+    """Trading and holding costs. Default to none."""
+    objective: Objective = Field(default_factory=Objective)
+    """What to maximise. Defaults to worst-case net return."""
+    limits: Limits = Field(default_factory=list)
+    """Hard and soft limits. Without a `cash` limit, cash is free."""
+    options: Options = Field(default_factory=Options)
+    """How to solve."""
+
+
+class FrontierRequest(OptimizeRequest):
+    """An optimize request, to be solved at several levels of worst-case risk."""
+
+    points: Annotated[int, Field(ge=2, le=sizes.FRONTIER_POINTS), Whole] | None = None
+    """How many points, evenly spaced in risk from least risk to most return. Defaults to 20."""
+    risk_targets: (
+        Annotated[list[NonNegative], Field(min_length=1, max_length=sizes.FRONTIER_POINTS)] | None
+    ) = None
+    """Instead of `points`: caps on worst-case risk per period."""
+    annual_risk_targets: (
+        Annotated[list[NonNegative], Field(min_length=1, max_length=sizes.FRONTIER_POINTS)] | None
+    ) = None
+    """Instead of `points`: caps on worst-case risk per year."""
+
+
+class BatchRequest(Request):
+    """Independent rebalances. One that is invalid fails alone."""
+
+    requests: Annotated[list[OptimizeRequest], Field(max_length=sizes.BATCH_REQUESTS), FAIL_FAST]
+    """Solved across the workers."""

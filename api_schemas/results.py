@@ -1,0 +1,249 @@
+"""Answers of /optimize, /optimize/batch and /frontier."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+from typing_extensions import TypeAliasType
+
+from api_schemas.common import Answer, Response, omitted
+from api_schemas.problems import Problem
+
+ReportedBound = TypeAliasType(
+    "ReportedBound",
+    Annotated[float | list[float | None], Field(description="One bound, or one per asset.")],
+)
+
+
+class Figures(Response):
+    """Fractions of portfolio value: per period in `summary`, per year in `annualized`."""
+
+    expected_return: float
+    """Forecast return before costs, with interest on cash."""
+    worst_case_return: float
+    """The same, less the mean uncertainty."""
+    risk: float
+    """Forecast volatility."""
+    worst_case_risk: float
+    """The same, with the covariance uncertainty."""
+    turnover: float
+    """Half the sum of absolute trades."""
+    holding_cost: float
+    """Shorting and borrowing fees, unscaled."""
+    trading_cost: float
+    """Spread and impact, unscaled."""
+    sharpe: float | None
+    """Forecast return less costs and the risk-free rate, over risk. Null at zero risk."""
+    active_return: float | None = omitted()
+    """With a benchmark: forecast return above the benchmark's."""
+    worst_case_active_return: float | None = omitted()
+    """With a benchmark: the same, less the mean uncertainty."""
+    active_risk: float | None = omitted()
+    """With a benchmark: forecast tracking error."""
+    worst_case_active_risk: float | None = omitted()
+    """With a benchmark: the same, with the covariance uncertainty."""
+    factor_risk: float | None = omitted()
+    """With a factor model: the volatility due to factors."""
+    idiosyncratic_risk: float | None = omitted()
+    """With a factor model: the rest; the two add in squares."""
+
+
+class Summary(Figures):
+    """The portfolio's forecast figures, as fractions of its value per period."""
+
+    leverage: float
+    """The sum of absolute weights."""
+    penalty: float
+    """Priority times violation, summed over the soft limits."""
+    factor_exposures: dict[str, float] | None = omitted()
+    """With a factor model: loadings-weighted sums of weights, by factor."""
+    annualized: Figures
+    """Returns, turnover and costs times the periods per year; risks and Sharpe times its root."""
+
+
+class LimitValue(Response):
+    """One limit at given weights, in the limit's unit per period."""
+
+    name: str
+    """As given, or the default name."""
+    kind: str
+    """As given."""
+    soft: bool
+    """Whether it has a priority."""
+    min: ReportedBound | None
+    """The lower bound per period; null for none."""
+    max: ReportedBound | None
+    """The upper bound per period; null for none."""
+    value: float
+    """The quantity. For a per-asset kind, that of the asset with the least room."""
+    violation: float
+    """How far the quantity is outside its bounds, summed over assets."""
+    binding: bool
+    """Whether it is at or past a bound."""
+    asset_violations: list[float] | None = omitted()
+    """For a per-asset kind, the violation of each asset."""
+
+
+class LimitResult(LimitValue):
+    """One limit at the optimum."""
+
+    dual: float
+    """The objective's gain per unit by which the bounds move up; the largest in size of
+    `asset_duals` for a per-asset kind."""
+    asset_duals: list[float] | None = omitted()
+    """For a per-asset kind, the dual of each asset."""
+
+
+class SolverReport(Response):
+    """How the answer was found."""
+
+    name: str
+    """The solver that answered: structured, clarabel or osqp."""
+    iterations: int
+    """Its iterations in the last convex solve."""
+    gap: float
+    """How much better the objective could be at most, in the objective's unit."""
+    bound: float
+    """The objective plus the gap. With nonconvex limits, the relaxation's optimum."""
+    cached: bool
+    """Whether a compiled CVXPY problem was reused. The structured solver compiles none."""
+    seconds: float
+    """Seconds spent solving and checking."""
+    fallbacks: int
+    """How many attempts failed their check first."""
+
+
+class Order(Response):
+    """What to send to the broker."""
+
+    asset: str
+    """The asset's id."""
+    side: Literal["buy", "sell"]
+    """Covering a short is a buy, and going short a sell."""
+    shares: float
+    """Unsigned: whole lots, or the whole position when it is closed."""
+    value: float
+    """Shares times price, in currency; unsigned."""
+
+
+class Rounded(Response):
+    """The portfolio once the orders are filled, as fractions of the value before trading."""
+
+    weights: list[float]
+    """In the order of `assets`."""
+    shares: list[float]
+    """Shares held, in the order of `assets`."""
+    cash: float
+    """Cash once forecast trading costs are paid."""
+    trading_cost: float
+    """The forecast cost of the orders."""
+    objective: float
+    """The objective at these weights."""
+    limits: list[LimitValue]
+    """Each limit at these weights and this cash."""
+    hard_limits_hold: bool
+    """False if the lots are too coarse for a hard limit; a warning says which, and by how much."""
+
+
+class FactorAttribution(Response):
+    """One factor's part in the portfolio."""
+
+    name: str
+    """The factor."""
+    exposure: float
+    """The loadings-weighted sum of weights."""
+    beta: float
+    """The covariance with the factor's return, over the factor's variance."""
+    risk_contribution: float
+    """Its share of `risk`, as volatility per period."""
+
+
+class Attribution(Response):
+    """Where risk and cost come from. On active weights when the objective is active."""
+
+    risk: float
+    """The volatility per period that the contributions sum to."""
+    asset_risk_contributions: list[float]
+    """By asset, as volatility per period."""
+    factors: list[FactorAttribution] | None = omitted()
+    """With a factor model. These and the idiosyncratic contribution sum to `risk`."""
+    idiosyncratic_risk_contribution: float | None = omitted()
+    """With a factor model, as volatility per period."""
+    trade_costs: list[float]
+    """Each trade's spread and impact, as a fraction of portfolio value."""
+    participation: list[float] | None = omitted()
+    """With `costs.volume`: each trade's size as a fraction of volume."""
+    implied_returns: list[float]
+    """Means per period for which the pre-trade portfolio maximises return less
+    `implied_risk_aversion` times worst-case variance, without costs or limits."""
+    target_implied_returns: list[float]
+    """The same for the returned weights."""
+    implied_risk_aversion: float
+    """The risk aversion in force at the optimum, risk limits included; 1 if there is none."""
+
+
+class Target(Response):
+    status: Literal["optimal", "feasible"]
+    """`feasible` when a heuristic or the time limit leaves optimality unproven."""
+    weights: list[float]
+    """Target weights as fractions of portfolio value, in the order of `assets`."""
+    trades: list[float]
+    """Target weights minus pre-trade weights; exactly 0 where there is no trade."""
+    cash: float
+    """1 minus the sum of the weights."""
+    objective: float
+    """The maximised value per period, recomputed from the weights."""
+    summary: Summary
+    """Return, risk and costs."""
+
+
+class OptimizeResponse(Answer, Target):
+    """A checked portfolio."""
+
+    assets: list[str]
+    """As in the request."""
+    limits: list[LimitResult]
+    """One row per limit, in the request's order."""
+    budget_dual: float
+    """The objective's gain per unit of extra budget b, where weights and cash sum to b."""
+    orders: list[Order] | None = omitted()
+    """With prices: the trades in whole lots."""
+    cash_after: float | None = omitted()
+    """With prices: cash in currency after the orders and their forecast trading costs."""
+    rounded: Rounded | None = omitted()
+    """With prices: the weights and limits after the orders."""
+    attribution: Attribution | None = omitted()
+    """With `options.attribution`."""
+    solver: SolverReport
+    """How the answer was found."""
+
+
+class BatchItem(Response):
+    """Either `result` or `error`."""
+
+    result: OptimizeResponse | None = omitted()
+    """What /optimize would have answered."""
+    error: Problem | None = omitted()
+    """Why it would not have."""
+
+
+class BatchResponse(Response):
+    """The outcomes of a batch."""
+
+    results: list[BatchItem]
+    """In the order of `requests`."""
+
+
+class FrontierPoint(Target):
+    """The best portfolio at one level of risk."""
+
+    risk_target: float
+    """The cap on worst-case risk per period; active risk when the objective is active."""
+
+
+class FrontierResponse(Answer):
+    """The trade-off between risk and return."""
+
+    assets: list[str]
+    """As in the request."""
+    points: list[FrontierPoint]
+    """From least risk to most return, or in the order of the targets given."""

@@ -1,0 +1,1 @@
+"""Speed measurements. Each compares the service with a baseline within one run."""

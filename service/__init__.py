@@ -1,0 +1,3 @@
+"""Markowitz++ portfolio construction as a service."""
+
+__version__ = "1.0.0"

@@ -1,0 +1,1 @@
+"""The HTTP layer, and the translation between its schemas and the model."""

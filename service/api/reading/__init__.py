@@ -1,0 +1,1 @@
+"""From bytes to schemas, and from schemas to the model."""

@@ -1,0 +1,64 @@
+"""Holdings, as weights or as an account of shares and cash."""
+
+import numpy as np
+
+from api_schemas.optimize import Portfolio
+from service.api.reading.arrays import Universe
+from service.construction.account import Account
+from service.errors import InvalidInputError
+from service.model.arrays import Vector
+from service.model.notice import Notice
+
+LARGEST_HOLDING = 1e4
+
+
+def read_portfolio(
+    given: Portfolio, universe: Universe, notices: list[Notice]
+) -> tuple[Vector, Account | None]:
+    """The pre-trade weights, and the account if orders can be made."""
+    by_shares = given.shares is not None or given.cash is not None
+    if by_shares and given.weights is not None:
+        detail = "Give weights, or shares and cash, not both. With weights, cash is the rest."
+        raise InvalidInputError(detail, "/portfolio/weights")
+    held = 0.0 if given.weights is None else given.weights
+    weights = universe.vector(held, "/portfolio/weights", 0.0)
+    account = None
+    if given.prices is not None:
+        prices = universe.positive(given.prices, "/portfolio/prices")
+        lot_size = 1.0 if given.lot_size is None else given.lot_size
+        lots = universe.positive(lot_size, "/portfolio/lot_size", 1.0)
+        if by_shares:
+            account = _account_of_shares(given, universe, prices, lots)
+            weights = account.weights
+        elif given.value is not None:
+            account = Account.from_weights(weights, given.value, prices, lots)
+        else:
+            message = "Orders from weights need portfolio.value beside the prices; none were made."
+            notices.append(Notice("no_orders", message, "/portfolio/value"))
+    elif by_shares or given.lot_size is not None:
+        raise InvalidInputError("Shares, cash and lots need prices. Add them.", "/portfolio/prices")
+    require_fractions(weights, universe, "/portfolio/shares" if by_shares else "/portfolio/weights")
+    return weights, account
+
+
+def require_fractions(weights: Vector, universe: Universe, pointer: str) -> None:
+    rule = f"A weight is a fraction of portfolio value, at most {LARGEST_HOLDING:g} in size."
+    universe.refuse(np.abs(weights) > LARGEST_HOLDING, weights, None, pointer, rule)
+
+
+def _account_of_shares(given: Portfolio, universe: Universe, prices: Vector, lots: Vector) -> Account:
+    shares = universe.vector(0.0 if given.shares is None else given.shares, "/portfolio/shares", 0)
+    account = Account(shares, given.cash or 0.0, prices, lots)
+    if account.value < 1e-9:
+        raise InvalidInputError(
+            f"Shares and cash are worth {account.value:.8g} together, but the portfolio's value "
+            "must be positive. Check the cash and the signs of the shares.",
+            "/portfolio/cash",
+        )
+    if given.value is not None and abs(given.value / account.value - 1) > 1e-6:
+        raise InvalidInputError(
+            f"Shares and cash are worth {account.value:.10g}, not {given.value:.10g}. Leave "
+            "value out, or correct it.",
+            "/portfolio/value",
+        )
+    return account

@@ -1,0 +1,135 @@
+"""An optimize request as a problem."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from api_schemas import optimize as schemas
+from service.api.reading.arrays import Universe
+from service.api.reading.limits import LimitContext, read_limits
+from service.api.reading.plausibility import implausible
+from service.api.reading.portfolio import read_portfolio, require_fractions
+from service.api.reading.risk import ModelLookup, read_risk_model
+from service.construction.account import Account
+from service.errors import InvalidInputError
+from service.model.arrays import Vector, quantile
+from service.model.costs import Costs, impact_from_volume
+from service.model.notice import Notice
+from service.model.problem import Forecast, Objective, Problem
+from service.model.risk import RiskModel
+
+
+@dataclass(frozen=True)
+class Rebalance:
+    problem: Problem
+    account: Account | None
+    notices: list[Notice]
+
+
+def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Rebalance:
+    notices: list[Notice] = []
+    universe = Universe(request.assets, "/assets")
+    holdings, account = read_portfolio(request.portfolio, universe, notices)
+    benchmark = read_benchmark(request.benchmark, universe)
+    objective = read_objective(request.objective, "/objective", benchmark is not None)
+    has_mean = request.forecast.mean is not None or request.forecast.factor_mean is not None
+    if not has_mean and objective.kind != "min_variance":
+        detail = "Give mean or factor_mean; only min_variance does without a forecast."
+        raise InvalidInputError(detail, "/forecast/mean")
+    repair = request.options.repair_covariance
+    risk = read_risk_model(request.risk_model, universe, lookup, repair, notices)
+    costs = _costs(request.costs, universe, risk)
+    context = LimitContext(
+        universe=universe,
+        periods_per_year=request.periods_per_year,
+        factors=risk.factors.names if risk.factors else None,
+        has_benchmark=benchmark is not None,
+        has_volume=costs.volume is not None,
+        has_mean=has_mean,
+    )
+    problem = Problem(
+        assets=request.assets,
+        holdings=holdings,
+        forecast=_forecast(request.forecast, universe, risk),
+        risk=risk,
+        costs=costs,
+        objective=objective,
+        limits=read_limits(request.limits, "/limits", context, notices),
+        benchmark=benchmark,
+    )
+    return Rebalance(problem, account, notices + implausible(problem, request.periods_per_year))
+
+
+def read_benchmark(given: schemas.PerAsset | None, universe: Universe) -> Vector | None:
+    if given is None:
+        return None
+    benchmark = universe.vector(given, "/benchmark", 0.0)
+    require_fractions(benchmark, universe, "/benchmark")
+    return benchmark
+
+
+def read_objective(given: schemas.Objective, pointer: str, has_benchmark: bool) -> Objective:
+    if given.active and not has_benchmark:
+        detail = "An active objective needs a benchmark. Add one."
+        raise InvalidInputError(detail, f"{pointer}/active")
+    if given.risk_aversion and given.kind != "max_return":
+        detail = f"Risk aversion has no part in {given.kind}. Remove it, or use max_return."
+        raise InvalidInputError(detail, f"{pointer}/risk_aversion")
+    return Objective(**vars(given))
+
+
+def read_mean_uncertainty(
+    given: schemas.Uncertainty, universe: Universe, pointer: str
+) -> Vector | None:
+    if given.mean_uncertainty is None:
+        return None
+    if given.mean_uncertainty_quantile is not None:
+        detail = "Give mean_uncertainty or mean_uncertainty_quantile, not both."
+        raise InvalidInputError(detail, f"{pointer}/mean_uncertainty_quantile")
+    return universe.nonnegative(given.mean_uncertainty, f"{pointer}/mean_uncertainty")
+
+
+def read_impact(
+    given: schemas.CostRates, universe: Universe, pointer: str, has_volume: bool
+) -> Vector:
+    impact = universe.nonnegative(given.impact, f"{pointer}/impact")
+    if given.impact_scale > 0 and impact.any():
+        raise InvalidInputError("Give impact or impact_scale, not both.", f"{pointer}/impact_scale")
+    if given.impact_scale > 0 and not has_volume:
+        raise InvalidInputError("impact_scale needs volume. Add it.", f"{pointer}/impact_scale")
+    return impact
+
+
+def _forecast(given: schemas.Forecast, universe: Universe, risk: RiskModel) -> Forecast:
+    mean = universe.vector(0.0 if given.mean is None else given.mean, "/forecast/mean")
+    if given.factor_mean is not None:
+        count = len(risk.factors.names) if risk.factors else 0
+        if risk.factors is None or len(given.factor_mean) != count:
+            raise InvalidInputError(
+                f"There are {len(given.factor_mean)} factor means, but the risk model has {count} "
+                "factors. Send a factor model, and one mean for each of its factors.",
+                "/forecast/factor_mean",
+            )
+        mean += risk.factors.loadings @ np.array(given.factor_mean)
+    uncertainty = read_mean_uncertainty(given, universe, "/forecast")
+    if uncertainty is None:
+        level = given.mean_uncertainty_quantile
+        uncertainty = np.full(mean.size, 0.0 if level is None else quantile(np.abs(mean), level))
+    return Forecast(mean, uncertainty, given.risk_free, given.covariance_uncertainty)
+
+
+def _costs(given: schemas.Costs, universe: Universe, risk: RiskModel) -> Costs:
+    impact = read_impact(given, universe, "/costs", given.volume is not None)
+    volume = None
+    if given.volume is not None:
+        remedy = " For an asset that cannot trade, add a trade limit with min and max 0."
+        volume = universe.positive(given.volume, "/costs/volume", remedy=remedy)
+        if given.impact_scale > 0:
+            impact = impact_from_volume(given.impact_scale, risk.volatility, volume)
+    return Costs(
+        half_spread=universe.nonnegative(given.half_spread, "/costs/half_spread"),
+        impact=impact,
+        short=universe.nonnegative(given.short, "/costs/short"),
+        borrow=given.borrow,
+        volume=volume,
+    )

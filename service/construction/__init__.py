@@ -1,0 +1,1 @@
+"""What is built from convex solves: Sharpe ratio, frontier, nonconvex limits and orders."""

@@ -1,0 +1,33 @@
+"""Holdings in shares and currency."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from service.model.arrays import Vector
+
+
+@dataclass(frozen=True)
+class Account:
+    shares: Vector
+    cash: float
+    prices: Vector
+    lot_sizes: Vector
+
+    @classmethod
+    def from_weights(cls, weights: Vector, value: float, prices: Vector, lots: Vector) -> Self:
+        shares = weights * value / prices
+        # Weights that were computed from whole shares give those shares back.
+        whole = np.round(shares)
+        shares = np.where(np.abs(shares - whole) <= 1e-12 * np.abs(whole), whole, shares)
+        return cls(shares, value * (1 - float(weights.sum())), prices, lots)
+
+    @cached_property
+    def value(self) -> float:
+        return self.cash + float(self.shares @ self.prices)
+
+    @property
+    def weights(self) -> Vector:
+        return self.shares * self.prices / self.value

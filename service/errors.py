@@ -1,0 +1,116 @@
+"""Every failure that the service explains to its caller, under one root."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+
+class Fault(NamedTuple):
+    """What is wrong at one place of the input, given as a JSON pointer."""
+
+    pointer: str
+    detail: str
+
+
+class Relaxation(NamedTuple):
+    """How far to move a limit's bounds outwards, and for which assets if it is per asset."""
+
+    name: str
+    amount: float
+    assets: tuple[str, ...] = ()
+
+
+def pointer_to(base: str, *keys: str | int) -> str:
+    """Extend a JSON pointer, escaping keys as RFC 6901 asks (tickers such as BRK/B need it)."""
+    return base + "".join("/" + str(key).replace("~", "~0").replace("/", "~1") for key in keys)
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """Quote a few names for a message."""
+    shown = ", ".join(repr(name) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+class MarkowitzError(Exception):
+    """The root. `code` is stable; the message is for people."""
+
+    code: ClassVar[str] = "internal_error"
+
+
+class InvalidInputError(MarkowitzError):
+    code = "invalid_input"
+
+    def __init__(self, detail: str, pointer: str = "", more: Sequence[Fault] = ()) -> None:
+        super().__init__(detail)
+        self.faults = [Fault(pointer, detail), *more]
+
+
+class TooLargeError(InvalidInputError):
+    code = "too_large"
+
+
+class MalformedJsonError(MarkowitzError):
+    code = "malformed_json"
+
+
+class InfeasibleError(MarkowitzError):
+    code = "infeasible"
+
+    def __init__(
+        self,
+        detail: str,
+        conflicts: Sequence[str] = (),
+        relaxations: Sequence[Relaxation] = (),
+    ) -> None:
+        super().__init__(detail)
+        self.conflicts = list(conflicts)
+        self.relaxations = list(relaxations)
+
+
+class UnboundedError(MarkowitzError):
+    code = "unbounded"
+
+
+class NoSolutionFoundError(MarkowitzError):
+    code = "no_solution_found"
+
+
+class SolverFailedError(MarkowitzError):
+    code = "solver_failed"
+
+
+class TimeLimitError(MarkowitzError):
+    code = "time_limit"
+
+
+class UnauthorizedError(MarkowitzError):
+    code = "unauthorized"
+
+
+class NotFoundError(MarkowitzError):
+    code = "not_found"
+
+
+class MethodNotAllowedError(MarkowitzError):
+    code = "method_not_allowed"
+
+
+class NoResultError(MarkowitzError):
+    """The job exists, but has not succeeded."""
+
+    code = "no_result"
+
+
+class RequestTimeoutError(MarkowitzError):
+    code = "request_timeout"
+
+
+class UnsupportedEncodingError(MarkowitzError):
+    code = "unsupported_encoding"
+
+
+class OverloadedError(MarkowitzError):
+    code = "overloaded"
+
+
+class StorageUnavailableError(MarkowitzError):
+    code = "storage_unavailable"

@@ -1,0 +1,1 @@
+"""The problem as NumPy data, and its values at given weights."""

@@ -1,0 +1,37 @@
+"""Holding and trading costs. The optimiser and the simulator both price with these."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from service.model.arrays import Vector
+
+
+@dataclass(frozen=True)
+class Costs:
+    half_spread: Vector
+    impact: Vector
+    short: Vector
+    borrow: float = 0.0
+    volume: Vector | None = None  # multiples of portfolio value
+
+    @classmethod
+    def free(cls, size: int) -> Self:
+        zeros = np.zeros(size)
+        return cls(zeros, zeros, zeros)
+
+    def per_trade(self, trades: Vector) -> Vector:
+        size = np.abs(trades)
+        return size * (self.half_spread + self.impact * np.sqrt(size))
+
+    def trading(self, trades: Vector) -> float:
+        return float(self.per_trade(trades).sum())
+
+    def holding(self, weights: Vector, cash: float) -> float:
+        return float(self.short @ np.maximum(-weights, 0)) + self.borrow * max(0.0, -cash)
+
+
+def impact_from_volume(scale: float, volatility: Vector, volume: Vector) -> Vector:
+    """kappa_impact = a s / sqrt(v)."""
+    return scale * volatility / np.sqrt(volume)

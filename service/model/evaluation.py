@@ -1,0 +1,130 @@
+"""What a portfolio is worth and which limits it keeps, straight from the definitions."""
+
+from dataclasses import dataclass
+from math import inf, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from service.model import forms
+from service.model.arrays import Vector
+from service.model.forms import Centre
+from service.model.limits import Limit
+from service.model.problem import Problem
+
+# Sums of float64 weights miss a bound by about this much, relative to the quantity's size.
+ROUNDING = 1e-12
+_AT_BOUND = 1e-8
+
+
+class LimitState(NamedTuple):
+    """For a per-asset kind, `value` is that of the asset with the least room."""
+
+    value: float
+    violation: float
+    binding: bool
+    asset_violations: Vector | None = None
+
+
+class Performance(NamedTuple):
+    expected_return: float
+    worst_case_return: float
+    risk: float
+    worst_case_risk: float
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    performance: Performance  # total or active, as the objective is
+    holding_cost: float
+    trading_cost: float
+    penalty: float
+    limits: list[LimitState]
+    objective: float
+
+
+def cash_of(problem: Problem, weights: Vector) -> float:
+    """1 - sum(w), placed exactly on zero or on a cash bound that it misses only by rounding."""
+    cash = 1.0 - float(weights.sum())
+    bounds = [
+        float(bound)
+        for limit in problem.limits
+        if limit.quantity.kind == "cash"
+        for bound in (limit.lower, limit.upper)
+    ]
+    return next((bound for bound in (0.0, *bounds) if abs(cash - bound) <= ROUNDING), cash)
+
+
+def performance(problem: Problem, weights: Vector, centre: Centre) -> Performance:
+    x = weights - problem.centres[centre]
+    size = np.abs(x)
+    forecast = problem.forecast
+    mean = float(forecast.mean @ x) + forecast.risk_free * (1.0 - float(weights.sum()))
+    variance = problem.risk.variance(x)
+    robust = forecast.covariance_uncertainty * float(problem.risk.volatility @ size) ** 2
+    worst_mean = mean - float(forecast.mean_uncertainty @ size)
+    return Performance(mean, worst_mean, sqrt(variance), sqrt(variance + robust))
+
+
+def riskless_return(problem: Problem) -> float:
+    """What the objective's return is at zero risk: in cash, or in the benchmark when active."""
+    invested = float(problem.centres[problem.objective.centre].sum())
+    return problem.forecast.risk_free * (1.0 - invested)
+
+
+def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Evaluation:
+    """`cash` defaults to what the weights leave; pass it when costs have been paid from it."""
+    cash = cash_of(problem, weights) if cash is None else cash
+    objective = problem.objective
+    states = [
+        _state(problem, limit, form, weights, cash)
+        for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
+    ]
+    penalty = sum(
+        limit.priority * state.violation
+        for limit, state in zip(problem.limits, states, strict=True)
+        if limit.soft
+    )
+    holding_cost = problem.costs.holding(weights, cash)
+    trading_cost = problem.costs.trading(weights - problem.holdings)
+    charges = objective.hold_scale * holding_cost + objective.trade_scale * trading_cost + penalty
+    figures = performance(problem, weights, objective.centre)
+    net, risk = figures.worst_case_return - charges, figures.worst_case_risk
+    match objective.kind:
+        case "max_return":
+            value = net - objective.risk_aversion * risk**2
+        case "min_variance":
+            value = -(risk**2) - charges
+        case "max_sharpe":
+            value = (net - riskless_return(problem)) / risk if risk > 0 else 0.0
+    return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value)
+
+
+def _state(
+    problem: Problem, limit: Limit, form: forms.Form, weights: Vector, cash: float
+) -> LimitState:
+    if isinstance(form, forms.Each | forms.NonzeroSize):
+        return _per_asset_state(problem, limit, form, weights)
+    value = cash if limit.quantity.kind == "cash" else form.value(weights)
+    unit = 1.0 if isinstance(form, forms.NonzeroCount) else form.unit()
+    excess = max(value - float(limit.upper), float(limit.lower) - value)
+    violation = excess if excess > ROUNDING * max(unit, abs(value)) else 0.0
+    return LimitState(value, violation, excess >= -_AT_BOUND * unit)
+
+
+def _per_asset_state(
+    problem: Problem, limit: Limit, form: forms.Each | forms.NonzeroSize, weights: Vector
+) -> LimitState:
+    values = form.values(weights)
+    excess = np.maximum(values - limit.upper, limit.lower - values)
+    if isinstance(form, forms.NonzeroSize):
+        excess[values == 0] = -inf
+    if problem.frozen is not None:
+        excess[problem.frozen] = -inf
+    tightest = int(excess.argmax())
+    noise = ROUNDING
+    if isinstance(form, forms.Each) and form.size is not None:
+        noise /= min(1.0, float(form.size[tightest]))
+    violations = np.where(excess > noise, excess, 0.0)
+    binding = bool(excess[tightest] >= -noise)
+    return LimitState(float(values[tightest]), float(violations.sum()), binding, violations)

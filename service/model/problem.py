@@ -1,0 +1,83 @@
+"""One rebalance, in the paper's terms. Everything is per period and a fraction of value."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from service.model import forms
+from service.model.arrays import Mask, Matrix, Vector
+from service.model.costs import Costs
+from service.model.forms import Centre
+from service.model.limits import Limit
+from service.model.risk import RiskModel
+
+
+@dataclass(frozen=True)
+class Forecast:
+    mean: Vector
+    mean_uncertainty: Vector
+    risk_free: float = 0.0
+    covariance_uncertainty: float = 0.0
+
+
+@dataclass(frozen=True)
+class Objective:
+    kind: Literal["max_return", "min_variance", "max_sharpe"] = "max_return"
+    hold_scale: float = 1.0
+    trade_scale: float = 1.0
+    risk_aversion: float = 0.0
+    active: bool = False
+
+    @property
+    def centre(self) -> Centre:
+        return Centre.BENCHMARK if self.active else Centre.ZERO
+
+
+@dataclass(frozen=True)
+class Problem:
+    assets: Sequence[str]
+    holdings: Vector  # pre-trade weights
+    forecast: Forecast
+    risk: RiskModel
+    costs: Costs
+    objective: Objective = Objective()
+    limits: tuple[Limit, ...] = ()
+    benchmark: Vector | None = None
+    frozen: Mask | None = None  # cannot trade, and so are exempt from per-asset limits
+
+    @property
+    def size(self) -> int:
+        return len(self.holdings)
+
+    @cached_property
+    def centres(self) -> Matrix:
+        """(3, n), indexed by `Centre`."""
+        centres = np.zeros((len(Centre), self.size))
+        centres[Centre.HOLDINGS] = self.holdings
+        if self.benchmark is not None:
+            centres[Centre.BENCHMARK] = self.benchmark
+        return centres
+
+    @cached_property
+    def limit_forms(self) -> tuple[forms.Form, ...]:
+        return tuple(limit.quantity.form(self) for limit in self.limits)
+
+    @property
+    def convex(self) -> bool:
+        return all(limit.quantity.convex for limit in self.limits)
+
+    def expected_return(self, centre: Centre) -> forms.Linear:
+        """mu'(w - centre) + risk_free * cash."""
+        mean, risk_free = self.forecast.mean, self.forecast.risk_free
+        constant = risk_free - float(mean @ self.centres[centre])
+        return forms.Linear(mean - risk_free, constant, cash=risk_free)
+
+    def worst_case_risk(self, centre: Centre) -> forms.Risk:
+        uncertainty = self.forecast.covariance_uncertainty
+        return forms.Risk(self.risk, uncertainty, centre, self.centres[centre])
+
+    def with_limits(self, *extra: Limit) -> Self:
+        return replace(self, limits=(*self.limits, *extra))

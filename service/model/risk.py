@@ -1,0 +1,85 @@
+"""Risk models. Dense or factor, each is held as root root' + diag(specific)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from service.model.arrays import Indices, Matrix, Vector
+from service.model.covariance import square_root
+
+
+@dataclass(frozen=True)
+class Factors:
+    names: tuple[str, ...]
+    loadings: Matrix  # (n, k)
+    covariance_root: Matrix  # (k, r)
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        return self.covariance_root @ self.covariance_root.T
+
+
+@dataclass(frozen=True)
+class RiskModel:
+    root: Matrix  # (n, r), in row order
+    specific: Vector  # (n,) variances; zeros in a dense model
+    factors: Factors | None = None
+
+    @classmethod
+    def from_root(cls, root: Matrix) -> Self:
+        return cls(np.ascontiguousarray(root), np.zeros(len(root)))
+
+    @classmethod
+    def from_covariance(cls, covariance: Matrix) -> Self:
+        """For a matrix known to be positive semidefinite, such as an estimator's."""
+        return cls.from_root(square_root(covariance)[0])
+
+    @classmethod
+    def from_factors(cls, factors: Factors, specific: Vector) -> Self:
+        return cls(factors.loadings @ factors.covariance_root, specific, factors)
+
+    @cached_property
+    def volatility(self) -> Vector:
+        """s = sqrt(diag Sigma)."""
+        volatility: Vector = np.sqrt(np.einsum("ij,ij->i", self.root, self.root) + self.specific)
+        return volatility
+
+    @property
+    def nbytes(self) -> int:
+        loadings = self.factors.loadings.nbytes if self.factors else 0
+        return self.root.nbytes + 2 * self.specific.nbytes + loadings
+
+    def variance(self, weights: Vector) -> float:
+        common = weights @ self.root
+        return float(common @ common + (self.specific * weights) @ weights)
+
+    def times(self, weights: Vector) -> Vector:
+        """Sigma w."""
+        return self.root @ (weights @ self.root) + self.specific * weights
+
+    def subset(self, rows: Indices) -> "RiskModel":
+        """The model of the given assets, in the given order."""
+        root = self.root[rows]
+        if self.factors:
+            whole = self.factors
+            factors = Factors(whole.names, whole.loadings[rows], whole.covariance_root)
+            return RiskModel(root, self.specific[rows], factors)
+        if root.shape[1] > len(rows):
+            root = np.linalg.qr(root.T, mode="r").T
+        return RiskModel.from_root(root)
+
+
+@dataclass(frozen=True)
+class NamedRiskModel:
+    assets: list[str]
+    model: RiskModel
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.assets)}
+
+
+def default_factor_names(count: int) -> tuple[str, ...]:
+    return tuple(f"factor_{number}" for number in range(1, count + 1))

@@ -1,0 +1,1 @@
+"""Convex program in, checked solution out."""

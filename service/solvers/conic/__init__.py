@@ -1,0 +1,1 @@
+"""General solvers, through parametrised CVXPY problems that are cached by structure."""

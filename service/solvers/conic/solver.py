@@ -1,0 +1,116 @@
+"""Run Clarabel or OSQP on a program, and pass what they return through the check."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from service.model import forms
+from service.model.arrays import Vector
+from service.model.program import Program
+from service.solvers.check import CheckFailedError, LooksUnsolvableError, check
+from service.solvers.conic.cache import formulate
+from service.solvers.conic.formulation import Formulation
+from service.solvers.conic.layout import lay_out
+from service.solvers.conic.polish import polish
+from service.solvers.solution import Candidate, Deadline, Solution
+
+
+class Attempt(NamedTuple):
+    solver: str
+    settings: dict[str, Any]
+
+
+def _tolerances(size: float) -> dict[str, float]:
+    return {"tol_gap_abs": size, "tol_gap_rel": size, "tol_feas": size}
+
+
+# The defaults (1e-8) leave weights wrong in the third decimal.
+CLARABEL = (
+    Attempt("clarabel", _tolerances(1e-12)),
+    Attempt(
+        "clarabel",
+        _tolerances(1e-11)
+        | {"max_step_fraction": 0.9, "static_regularization_constant": 1e-10, "max_iter": 400},
+    ),
+    Attempt(
+        "clarabel",
+        _tolerances(1e-10)
+        | {"max_step_fraction": 0.7, "equilibrate_enable": False, "max_iter": 400},
+    ),
+)
+OSQP = tuple(
+    Attempt("osqp", {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": 50_000})
+    for eps in (1e-7, 1e-11)
+)
+_DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
+
+
+def not_quadratic(program: Program) -> str | None:
+    """What keeps the program from being a QP, if anything."""
+    if program.impact.any():
+        return "market impact"
+    if any(isinstance(row.form, forms.Risk) for row in program.rows):
+        return "a risk limit"
+    return None
+
+
+def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
+    """Solve from scratch: a warm start would let one request's settings and answer reach the next."""
+    deadline.enforce()
+    settings = attempt.settings | {"time_limit": min(deadline.remaining, 1e6)}
+    if attempt.solver == "clarabel":
+        settings |= {"max_threads": 1, "accept_unknown": True}
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # of inaccuracy, which the check measures
+            problem.solve(solver=attempt.solver.upper(), warm_start=False, **settings)
+    except (cp.SolverError, ValueError) as error:
+        raise CheckFailedError("solver error") from error
+    if "infeasible" in problem.status or "unbounded" in problem.status:
+        raise LooksUnsolvableError(problem.status)
+    if problem.variables()[0].value is None:
+        raise CheckFailedError(problem.status)
+
+
+def solve(program: Program, attempt: Attempt, deadline: Deadline) -> Solution:
+    formulation, cached = formulate(*lay_out(program))
+    run(formulation.problem, attempt, deadline)
+    claim = _claim(program, formulation, cached)
+    if not np.abs(claim.weights).max() < 1e12:
+        raise CheckFailedError("not finite")
+    for dust in _DUST:
+        polished = replace(claim, weights=polish(program, claim.weights, dust))
+        try:
+            return check(program, polished, attempt.solver)
+        except CheckFailedError as error:
+            failure = error
+    raise failure
+
+
+def _claim(program: Program, formulation: Formulation, cached: bool) -> Candidate:
+    def dual(constraint: Any) -> Vector:
+        return np.atleast_1d(constraint.dual_value) * program.unit
+
+    row_duals = [
+        sum(side * float(dual(constraint)[0]) for side, constraint in sides) / row.unit
+        for row, sides in zip(program.rows, formulation.row_constraints, strict=True)
+    ]
+    risk_prices = {}
+    for centre, links in formulation.risk_constraints.items():
+        specific = dual(links["specific"]) if "specific" in links else np.zeros(program.size)
+        robust = dual(links["robust"]) if "robust" in links else np.zeros(1)
+        parts = np.concatenate((dual(links["common"]), specific, robust))
+        risk_prices[centre] = parts / program.risk.unit()
+    return Candidate(
+        weights=np.array(formulation.weights.value),
+        row_duals=np.array(row_duals),
+        iterations=int(formulation.problem.solver_stats.num_iters or 0),
+        risk_prices=risk_prices,
+        concentration_prices={
+            index: dual(covered) for index, covered in formulation.concentration_constraints.items()
+        },
+        cached=cached,
+    )

@@ -1,0 +1,83 @@
+"""What solvers are given, what they claim, and what is left once the claim is checked."""
+
+import time
+from dataclasses import dataclass, field
+from math import inf
+from typing import Literal, NamedTuple, Self, TypeAlias
+
+from service.errors import TimeLimitError
+from service.model.arrays import Matrix, Vector
+from service.model.forms import Centre
+
+SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
+
+
+@dataclass(frozen=True)
+class Deadline:
+    at: float = inf  # on the monotonic clock
+
+    @classmethod
+    def after(cls, seconds: float) -> Self:
+        return cls(time.monotonic() + seconds)
+
+    @property
+    def remaining(self) -> float:
+        return self.at - time.monotonic()
+
+    def enforce(self) -> None:
+        if self.remaining <= 0:
+            raise time_limit_error()
+
+
+def time_limit_error() -> TimeLimitError:
+    return TimeLimitError(
+        "The time limit passed before a checked answer was found. Raise "
+        "options.time_limit_seconds, or make the problem smaller."
+    )
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    solver: SolverChoice = "auto"
+    deadline: Deadline = Deadline()
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A solver's unchecked claim, in the program's own units."""
+
+    weights: Vector
+    row_duals: Vector
+    iterations: int
+    # The dual vector of each risk term's `parts`. Left out, it is taken from the weights.
+    risk_prices: dict[Centre, Vector] = field(default_factory=dict)
+    # For a concentration row, by its index: how its dual is spread over the assets.
+    concentration_prices: dict[int, Vector] = field(default_factory=dict)
+    cached: bool = False
+
+
+class WarmStart(NamedTuple):
+    """A nearby solution. It changes the time taken, and which of several tied optima is found."""
+
+    weights: Vector
+    row_duals: Vector
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Keeps every hard limit, and no feasible portfolio near it is better by more than `gap`."""
+
+    weights: Vector
+    objective: float
+    gap: float
+    row_duals: Vector
+    box_duals: Matrix  # (boxes, n), per unit of weight
+    budget_dual: float
+    solver: str
+    iterations: int
+    cached: bool
+    fallbacks: int = 0  # attempts that failed before this one
+
+    @property
+    def warm_start(self) -> WarmStart:
+        return WarmStart(self.weights, self.row_duals)

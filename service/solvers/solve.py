@@ -1,0 +1,67 @@
+"""Try solvers in turn until one's answer passes the check."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from service.errors import InvalidInputError
+from service.model.program import Program
+from service.solvers.check import CheckFailedError, LooksUnsolvableError, check
+from service.solvers.conic import solver as conic
+from service.solvers.solution import Solution, SolveOptions, WarmStart
+from service.solvers.structured import solver as structured
+
+
+def require_solver_fits(program: Program, options: SolveOptions) -> None:
+    obstacle = None
+    if options.solver == "structured":
+        obstacle = structured.uncovered(program)
+    elif options.solver == "osqp":
+        obstacle = conic.not_quadratic(program)
+    if obstacle:
+        raise InvalidInputError(
+            f"The {options.solver} solver cannot take {obstacle}. Use auto or clarabel.",
+            "/options/solver",
+        )
+
+
+def solve_checked(
+    program: Program, options: SolveOptions, warm: WarmStart | None = None, persist: bool = False
+) -> Solution:
+    """Raises `CheckFailedError` if all fail. The first sign that there is no solution is
+    raised at once, for a diagnosis, unless asked to `persist`."""
+    lower, upper = program.hard_bounds
+    if (lower > upper).any():
+        raise LooksUnsolvableError("per-asset bounds cross")
+    reasons: list[str] = []
+    for attempt in _attempts(program, options, warm):
+        options.deadline.enforce()
+        try:
+            solution = attempt()
+        except CheckFailedError as error:
+            if isinstance(error, LooksUnsolvableError) and not persist:
+                raise
+            reasons.append(str(error))
+        else:
+            return replace(solution, fallbacks=len(reasons)) if reasons else solution
+    options.deadline.enforce()
+    raise CheckFailedError("; ".join(reasons))
+
+
+def _attempts(
+    program: Program, options: SolveOptions, warm: WarmStart | None
+) -> Iterator[Callable[[], Solution]]:
+    """The chosen solver first, then the others."""
+    order = dict.fromkeys((options.solver, "structured", "clarabel", "osqp"))
+    for name in order:
+        if name == "structured" and not structured.uncovered(program):
+            yield partial(_structured, program, warm)
+            if warm is not None:
+                yield partial(_structured, program, None)
+        elif name == "clarabel" or (name == "osqp" and not conic.not_quadratic(program)):
+            for attempt in conic.CLARABEL if name == "clarabel" else conic.OSQP:
+                yield partial(conic.solve, program, attempt, options.deadline)
+
+
+def _structured(program: Program, warm: WarmStart | None) -> Solution:
+    return check(program, structured.StructuredSolver(program).solve(warm), structured.NAME)

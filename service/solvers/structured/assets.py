@@ -1,0 +1,96 @@
+"""Each asset's closed-form answer to prices. The loops are branch-free, so they vectorise."""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from service.model.arrays import Matrix, Vector
+from service.solvers.jit import kernel
+from service.solvers.structured.state import Assets, Point
+
+
+@kernel
+def segments(bends: Matrix, lower: Matrix, upper: Matrix, priority: Matrix) -> tuple[Matrix, Matrix]:
+    """Sort each asset's bends into `Assets.edges`, and find the soft boxes' `Assets.slopes`."""
+    count, size = bends.shape
+    edges = np.full((count + 1, size), -inf)
+    slopes = np.zeros((count + 1, size))
+    for b in range(count):
+        for i in range(size):
+            edges[b + 1, i] = bends[b, i]
+        for s in range(b, 0, -1):
+            for i in range(size):
+                left, right = edges[s, i], edges[s + 1, i]
+                edges[s, i], edges[s + 1, i] = min(left, right), max(left, right)
+    for s in range(count + 1):
+        for b in range(len(lower)):
+            for i in range(size):
+                if edges[s, i] >= upper[b, i]:
+                    slopes[s, i] += priority[b, i]
+                elif edges[s, i] < lower[b, i]:
+                    slopes[s, i] -= priority[b, i]
+    return edges, slopes
+
+
+@kernel
+def respond(assets: Assets, point: Point) -> None:
+    """Set `point.weights` to the minimisers at its prices, landing exactly on bends and bounds.
+
+    Each segment's own stationary point falls as the segments go up, so the minimiser is
+    a running median of those points and the edges between them.
+    """
+    price, kinks, curvature = point.price, point.kinks, point.curvature
+    weights, segment, centres, impact = point.weights, point.segment, assets.centres, assets.impact
+    size = price.size
+    trial = np.empty(size)
+    for s in range(len(assets.edges)):
+        edges, slopes = assets.edges[s], assets.slopes[s]
+        for i in range(size):
+            trial[i] = price[i] + slopes[i]
+        for c in range(3):
+            kink, centre = kinks[c], centres[c]
+            for i in range(size):
+                amount = kink[i]
+                trial[i] += amount if edges[i] >= centre[i] else -amount
+        if impact.size:
+            held = centres[1]
+            for i in range(size):
+                pull = -(trial[i] + curvature[i] * held[i])
+                spread = impact[i] + sqrt(impact[i] ** 2 + 4 * curvature[i] * abs(pull))
+                root = 2 * pull / (spread + 1e-300)
+                trial[i] = held[i] + root * abs(root)
+        else:
+            for i in range(size):
+                trial[i] = -trial[i] / curvature[i]
+        for i in range(size):
+            before, edge, after, was = weights[i], edges[i], trial[i], segment[i]
+            crossed = edge < before
+            stop = edge if crossed else before
+            stuck = -1 if crossed else was
+            weights[i] = after if after >= stop else stop
+            segment[i] = s if after >= stop else stuck
+        if s == 0:
+            for i in range(size):
+                weights[i], segment[i] = trial[i], 0
+    lower, upper = assets.lower, assets.upper
+    for i in range(size):
+        weight, floor, ceiling, was = weights[i], lower[i], upper[i], segment[i]
+        segment[i] = was if (weight > floor) & (weight < ceiling) else -1
+        weight = floor if weight < floor else weight
+        weights[i] = ceiling if weight > ceiling else weight
+
+
+@kernel
+def settle(assets: Assets, weights: Vector, dust: float) -> None:
+    """Put weights within `dust` of a bend or a bound exactly there."""
+    for i in range(weights.size):
+        for c in (2, 1, 0):
+            if abs(weights[i] - assets.centres[c, i]) <= dust:
+                weights[i] = assets.centres[c, i]
+        for s in range(1, len(assets.edges)):
+            if abs(weights[i] - assets.edges[s, i]) <= dust and weights[i] != assets.centres[1, i]:
+                weights[i] = assets.edges[s, i]
+        if weights[i] <= assets.lower[i] + dust:
+            weights[i] = assets.lower[i]
+        elif weights[i] >= assets.upper[i] - dust:
+            weights[i] = assets.upper[i]

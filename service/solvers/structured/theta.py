@@ -1,0 +1,66 @@
+"""The price of variance, theta = 2 aversion + (the risk limits' multipliers) / risk.
+
+Risk falls as theta rises while theta * risk rises, so theta is the root of a monotone equation.
+"""
+
+from math import inf, sqrt
+
+from service.solvers.jit import kernel
+from service.solvers.structured.state import Risk
+
+_LARGEST_JUMP = 10.0
+
+
+@kernel
+def mismatch(risk: Risk, theta: float, value: float) -> float:
+    """The relative change in the risk or its multiplier that would make the two agree.
+
+    Positive when theta is too low.
+    """
+    multiplier = (theta - 2 * risk.aversion) * value
+    owed = 0.0
+    for j in range(risk.targets.size):
+        if value > risk.targets[j]:
+            owed += risk.priorities[j]
+    way = 1.0 if multiplier < owed else -1.0
+    error = _shortfall(multiplier, owed, theta * value, way)
+    for j in range(risk.targets.size):
+        target, reached = risk.targets[j], 0.0
+        if (value > target) == (way > 0):
+            for other in range(risk.targets.size):
+                if risk.targets[other] < target or (way < 0 and risk.targets[other] == target):
+                    reached += risk.priorities[other]
+            shortfall = _shortfall(multiplier, reached, theta * value, way)
+            error = min(error, max(abs(value / target - 1), shortfall))
+    return way * error
+
+
+@kernel
+def _shortfall(multiplier: float, owed: float, scale: float, way: float) -> float:
+    if owed == inf:
+        return inf if way > 0 else 0.0
+    return max(way * (owed - multiplier), 0.0) / max(scale, 1e-300)
+
+
+@kernel
+def next_theta(
+    risk: Risk, theta: float, value: float, variance_slope: float, low: float, high: float
+) -> float:
+    """The root if risk^2 = a + b / theta^2, as it is while no asset meets a bend; but kept
+    strictly between `low` and `high`, which are known to bracket the root."""
+    elasticity = min(max(theta * variance_slope / max(value * value, 1e-300), 0.0), 1.0)
+    below, above = max(theta / _LARGEST_JUMP, 2 * risk.aversion), theta * _LARGEST_JUMP
+    for _ in range(54):
+        middle = sqrt(below * above)
+        predicted = value * sqrt(1 - elasticity + elasticity * (theta / middle) ** 2)
+        owed = 0.0
+        for j in range(risk.targets.size):
+            if predicted > risk.targets[j]:
+                owed += risk.priorities[j]
+        if (middle - 2 * risk.aversion) * predicted < owed:
+            below = middle
+        else:
+            above = middle
+    if low < below < high or low == 0 or high == inf:
+        return below
+    return sqrt(low * high)

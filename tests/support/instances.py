@@ -1,0 +1,126 @@
+"""Seeded random requests, as JSON."""
+
+import numpy as np
+
+FLAVOURS = ("plain", "scaled", "tied", "no_forecast", "all_cash", "outside", "fixed", "singular")
+
+
+def random_request(seed, covered=False):
+    """A mix of every convex term and limit. `covered` keeps to the structured solver's kinds."""
+    rng = np.random.default_rng(seed)
+    flavour = FLAVOURS[seed % len(FLAVOURS)]
+    size = int(rng.choice([2, 3, 5, 8, 13, 25, 40, 70]))
+    unit = 10 ** rng.uniform(-4, 2) if flavour == "scaled" else 1.0
+
+    def sometimes(chance=0.5):
+        return bool(rng.random() < chance)
+
+    risk_model, volatility = _risk_model(rng, size, unit, flavour)
+    mean = rng.normal(0.02, 0.07, size) * volatility
+    if flavour == "tied":
+        mean = rng.choice([-5e-4, 0, 5e-4, 1e-3], size)
+    elif flavour == "no_forecast":
+        mean[:] = 0
+    held = rng.dirichlet(np.ones(size)) * rng.choice([1, 1, 1, -0.5, 0], size)
+    held *= {"all_cash": 0, "outside": 3}.get(flavour, 1)
+    forecast = {"mean": mean.tolist(), "risk_free": 1e-4 * unit * sometimes()}
+    forecast["covariance_uncertainty"] = rng.uniform(0, 0.1) * sometimes()
+    if sometimes():
+        forecast["mean_uncertainty_quantile"] = 0.2
+    costs = {"volume": rng.lognormal(1, 1, size).tolist(), "borrow": 2e-4 * unit * sometimes()}
+    for name, highest in (("half_spread", 8e-4), ("short", 5e-4)):
+        if sometimes(0.7):
+            costs[name] = (rng.uniform(0, highest, size) * unit).tolist()
+    if sometimes(0.3):
+        costs["impact_scale"] = rng.uniform(0.05, 1)
+    active = sometimes(0.3)
+    objective = {"active": active, "hold_scale": rng.uniform(0.5, 2), "trade_scale": 1}
+    if sometimes(0.15):
+        objective["kind"] = "min_variance"
+    elif sometimes(0.4):
+        objective["risk_aversion"] = 10 ** rng.uniform(-0.5, 1.5) / unit
+    request = {
+        "assets": [f"A{i}" for i in range(size)],
+        "portfolio": {"weights": held.tolist()},
+        "benchmark": rng.dirichlet(np.ones(size) * 3).tolist(),
+        "forecast": forecast,
+        "risk_model": risk_model,
+        "costs": costs,
+        "objective": objective,
+        "limits": _limits(rng, size, unit, "loadings" in risk_model, active, covered),
+    }
+    if flavour == "fixed":
+        pinned = {f"A{i}": 0.0 for i in range(0, size, 3)}
+        kind = "trade" if sometimes() else "weight"
+        request["limits"].append({"kind": kind, "min": pinned, "max": pinned})
+    return request
+
+
+def _risk_model(rng, size, unit, flavour):
+    count = int(rng.integers(1, 6))
+    loadings = rng.normal(0, 1, (size, count))
+    loadings[:, 0] = rng.normal(1, 0.3, size)
+    mixing = rng.normal(0, 0.003, (count, count)) + np.diag([0.01] + [0.002] * (count - 1))
+    factor_covariance = mixing @ mixing.T * unit**2
+    specific = (rng.uniform(0.005, 0.025, size) * unit) ** 2
+    if flavour == "scaled":
+        spread = 10 ** rng.uniform(-1.5, 0.7, size)
+        loadings, specific = loadings * spread[:, None], specific * spread**2
+    if flavour == "singular":
+        specific *= rng.random(size) < rng.choice([0, 0.5])
+        loadings[-1] *= rng.random() < 0.5
+    covariance = loadings @ factor_covariance @ loadings.T + np.diag(specific)
+    volatility = np.sqrt(np.diag(covariance))
+    if rng.random() < 0.5:
+        return {"covariance": covariance.tolist()}, volatility
+    model = {
+        "loadings": loadings.tolist(),
+        "factor_covariance": factor_covariance.tolist(),
+        "idiosyncratic_variance": specific.tolist(),
+    }
+    return model, volatility
+
+
+def _limits(rng, size, unit, has_factors, active, covered):
+    def between(low, high):
+        return float(rng.uniform(low, high))
+
+    def either():
+        return bool(rng.random() < 0.3)
+
+    def risk():
+        measure = active if covered else either()
+        return {"kind": "risk", "max": between(0.003, 0.015) * unit, "active": measure}
+
+    cap = between(1.2, 5) / size
+    invested = {"min": 0, "max": 0} if rng.random() < 0.4 else {"min": -0.05, "max": 1}
+    members = [f"A{i}" for i in rng.choice(size, max(1, size // 3), replace=False)]
+    # Each with its chance of appearing, and the size of a fitting priority.
+    menu = [
+        (0.7, 1e-3, {"kind": "weight", "min": -cap * between(0, 1) * either(), "max": cap}),
+        (0.2, 1e-3, {"kind": "weight", "min": -cap / 2, "max": cap / 2, "active": True}),
+        (0.3, 1e-3, {"kind": "trade", "min": -cap, "max": rng.uniform(0, 2 * cap, size).tolist()}),
+        (0.2, 1e-3, {"kind": "participation", "max": between(0.03, 0.3)}),
+        (0.7, 1e-3, {"kind": "cash", **invested}),
+        (0.6, 1e-3, {"kind": "leverage", "max": between(1, 2.5), "active": either()}),
+        (0.4, 2e-3, {"kind": "turnover", "max": between(0.05, 1.2)}),
+        (0.6, 0.1 / unit, risk()),
+        (0.15, 0.1 / unit, risk()),
+        (0.15, 1 / unit, {"kind": "expected_return", "min": between(0, 4e-4) * unit}),
+        (0.15, 1 / unit, {"kind": "liquidation_cost", "max": between(2e-4, 8e-4) * unit}),
+        (0.3, 1e-3, {"kind": "linear", "members": members, "min": 0.1, "max": between(0.1, 0.5)}),
+        (0.2, 1e-3, {"kind": "linear", "coefficients": rng.normal(size=size).tolist(), "max": 0}),
+    ]
+    if has_factors:
+        factor = {"factor": "factor_1", "active": either()}
+        menu.append((0.3, 1e-3, {"kind": "factor_exposure", "min": -0.2, "max": 0.9, **factor}))
+        menu.append((0.2, 1e-3, {"kind": "factor_beta", "min": 0, "max": 0, **factor}))
+    if not covered:
+        limit = {"kind": "concentration", "count": max(1, size // 4), "max": between(0.4, 0.9)}
+        menu.append((0.3, 1e-3, limit))
+    limits = [{"kind": "leverage", "max": 4}] if rng.random() < 0.8 else []
+    for chance, priority, limit in menu:
+        if rng.random() < chance:
+            soft = {"priority": priority * unit * 10 ** between(-1, 1)}
+            limits.append(limit | soft if rng.random() < 0.5 else limit)
+    return limits
