@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from service.model.arrays import Vector
+from service.model.arrays import Indices, Vector
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,9 @@ class Costs:
     def free(cls, size: int) -> Self:
         zeros = np.zeros(size)
         return cls(zeros, zeros, zeros)
+
+    def subset(self, assets: Indices) -> "Costs":
+        return Costs(self.half_spread[assets], self.impact[assets], self.short[assets], self.borrow)
 
     def per_trade(self, trades: Vector) -> Vector:
         size = np.abs(trades)

@@ -95,6 +95,7 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
         row_duals=np.array(duals),
         box_duals=box_duals,
         budget_dual=budget_dual,
+        prices=assets,
         solver=solver,
         iterations=candidate.iterations,
         cached=candidate.cached,

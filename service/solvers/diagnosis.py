@@ -19,14 +19,9 @@ _MOST_CONIC_ENTRIES = 1_500_000
 
 
 def solve_or_explain(
-    problem: Problem,
-    program: Program,
-    options: SolveOptions,
-    warm: WarmStart | None = None,
-    explain: bool = True,
+    problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None = None
 ) -> Solution:
-    """The checked solution, or an error that says why there is none. Without `explain`,
-    infeasibility is still proven, but its conflicts are not worked out."""
+    """The checked solution, or an error that says why there is none."""
     try:
         return solve_checked(program, options, warm)
     except CheckFailedError as error:
@@ -34,7 +29,7 @@ def solve_or_explain(
     helper = replace(options, solver="auto")
     try:
         if _infeasible(program, helper):
-            if not explain:
+            if not options.explain:
                 raise InfeasibleError("The hard limits cannot hold together.")
             raise _explain_infeasible(problem, program, helper)
         _refuse_unbounded(problem, program, helper)
@@ -134,10 +129,9 @@ def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions)
         return
     fence = np.full(program.size, _FENCE)
     fenced = solve_checked(program.with_box(-fence, fence), options, persist=True)
-    pushing = np.abs(fenced.box_duals[-1]) > 1e-7 * program.unit
-    if not pushing.any():
+    if np.abs(fenced.box_duals[-1]).max() <= 1e-7 * program.unit:
         return
-    names = [problem.assets[i] for i in np.flatnonzero(pushing)]
+    names = [problem.assets[i] for i in np.flatnonzero(np.abs(fenced.weights) > _FENCE / 10)]
     soft = [problem.limits[item.limit] for item in (*program.rows, *program.boxes) if item.limit >= 0]
     soft = [limit for limit in soft if limit.soft]
     direction = fenced.weights / _FENCE
@@ -152,6 +146,6 @@ def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions)
     if soft:
         remedy += f"; or raise the priority of {listed([limit.name for limit in soft])}"
     raise UnboundedError(
-        f"The objective keeps rising as the positions in {listed(names)} grow past {_FENCE:,.0f} "
-        f"times the portfolio's value. {remedy}."
+        f"The objective keeps rising as the positions in {listed(names)} grow, past "
+        f"{_FENCE / 10:,.0f} times the portfolio's value. {remedy}."
     )

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 from service.errors import TimeLimitError
 from service.model.arrays import Matrix, Vector
 from service.model.forms import Centre
+from service.solvers.asset_check import PricedAssets
 
 SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
 
@@ -40,6 +41,7 @@ def time_limit_error() -> TimeLimitError:
 class SolveOptions:
     solver: SolverChoice = "auto"
     deadline: Deadline = Deadline()
+    explain: bool = True  # if not, infeasibility is still proven, but its cause is not sought
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class Solution:
     row_duals: Vector
     box_duals: Matrix  # (boxes, n), per unit of weight
     budget_dual: float
+    prices: PricedAssets  # each asset's terms in the Lagrangian
     solver: str
     iterations: int
     cached: bool

@@ -21,6 +21,7 @@ from service.model.risk import RiskModel
 
 @dataclass(frozen=True)
 class Rebalance:
+    request: schemas.OptimizeRequest
     problem: Problem
     account: Account | None
     notices: list[Notice]
@@ -57,7 +58,8 @@ def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Reb
         limits=read_limits(request.limits, "/limits", context, notices),
         benchmark=benchmark,
     )
-    return Rebalance(problem, account, notices + implausible(problem, request.periods_per_year))
+    notices += implausible(problem, request.periods_per_year)
+    return Rebalance(request, problem, account, notices)
 
 
 def read_benchmark(given: schemas.PerAsset | None, universe: Universe) -> Vector | None:

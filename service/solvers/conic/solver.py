@@ -41,9 +41,12 @@ CLARABEL = (
         | {"max_step_fraction": 0.7, "equilibrate_enable": False, "max_iter": 400},
     ),
 )
-OSQP = tuple(
-    Attempt("osqp", {"eps_abs": eps, "eps_rel": eps, "polishing": True, "max_iter": 50_000})
-    for eps in (1e-7, 1e-11)
+_OSQP = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}
+_OSQP |= {"polishing": True, "polish_refine_iter": 20}
+# At its default pace, OSQP's step size never settles on nearly linear problems.
+OSQP = (
+    Attempt("osqp", _OSQP | {"adaptive_rho_interval": 500}),
+    Attempt("osqp", _OSQP | {"adaptive_rho": False, "rho": 1.0}),
 )
 _DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 

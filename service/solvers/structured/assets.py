@@ -6,7 +6,9 @@ import numpy as np
 
 from service.model.arrays import Matrix, Vector
 from service.solvers.jit import kernel
-from service.solvers.structured.state import Assets, Point
+from service.solvers.structured.state import Assets, Point, Step
+
+_DUST = 1e-12
 
 
 @kernel
@@ -81,16 +83,33 @@ def respond(assets: Assets, point: Point) -> None:
 
 
 @kernel
-def settle(assets: Assets, weights: Vector, dust: float) -> None:
-    """Put weights within `dust` of a bend or a bound exactly there."""
+def follow(assets: Assets, point: Point, step: Step) -> tuple[Vector, bool]:
+    """The weights after the step's own move, which removes the rounding noise that a weak pull
+    leaves in them; and true. If that move would pass a bend, the weights as they are."""
+    moved = point.weights.copy()
+    for a, i in enumerate(step.free):
+        before, after = moved[i], moved[i] + step.weights[a]
+        if after < assets.lower[i] - _DUST or after > assets.upper[i] + _DUST:
+            return point.weights.copy(), False
+        for s in range(1, len(assets.edges)):
+            edge = assets.edges[s, i]
+            if (before - edge) * (after - edge) <= 0 and abs(after - edge) > _DUST:
+                return point.weights.copy(), False
+        moved[i] = after
+    return moved, True
+
+
+@kernel
+def settle(assets: Assets, weights: Vector) -> None:
+    """Put weights within rounding of a bend or a bound exactly there."""
     for i in range(weights.size):
         for c in (2, 1, 0):
-            if abs(weights[i] - assets.centres[c, i]) <= dust:
+            if abs(weights[i] - assets.centres[c, i]) <= _DUST:
                 weights[i] = assets.centres[c, i]
         for s in range(1, len(assets.edges)):
-            if abs(weights[i] - assets.edges[s, i]) <= dust and weights[i] != assets.centres[1, i]:
+            if abs(weights[i] - assets.edges[s, i]) <= _DUST and weights[i] != assets.centres[1, i]:
                 weights[i] = assets.edges[s, i]
-        if weights[i] <= assets.lower[i] + dust:
+        if weights[i] <= assets.lower[i] + _DUST:
             weights[i] = assets.lower[i]
-        elif weights[i] >= assets.upper[i] - dust:
+        elif weights[i] >= assets.upper[i] - _DUST:
             weights[i] = assets.upper[i]

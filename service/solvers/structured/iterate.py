@@ -9,17 +9,22 @@ from math import inf, sqrt
 import numpy as np
 
 from service.model.arrays import Vector
+from service.solvers.check import LARGEST_WEIGHT
 from service.solvers.jit import kernel
-from service.solvers.structured.assets import respond, settle
+from service.solvers.structured.assets import follow, respond, settle
 from service.solvers.structured.blas import dot, largest
 from service.solvers.structured.newton import newton_step
 from service.solvers.structured.prices import advance, measure, reprice
 from service.solvers.structured.state import ROBUST, Assets, Point, Risk, Rows, Step
-from service.solvers.structured.theta import mismatch, next_theta
+from service.solvers.structured.theta import least_theta, mismatch, next_theta
 
 CONVERGED, STALLED, INFEASIBLE, UNBOUNDED = range(4)
 _TOLERANCE = 1e-11
 _DIVERGED = 1e8
+_MOST_STEPS = 1000
+_TRIES_PER_ANCHOR = 12
+_WEAKENING = 40.0
+_LEAST_PULL = 1e-8
 
 
 @kernel
@@ -31,15 +36,11 @@ def iterate(
     duals: Vector,
     theta: float,
     pull: float,
-    most_steps: int,
-    K: Vector,
 ) -> tuple[int, int, float]:
     """Improve `weights` and `duals` in place. Returns the outcome, the steps and the risk's
     multiplier."""
     size = weights.size
-    unit_pull = sqrt(size)
-    least_theta = max(2 * risk.aversion, 1e-14 / risk.unit**2)
-    theta, pull = max(theta, least_theta), pull * unit_pull
+    theta, pull = max(theta, least_theta(risk)), pull * sqrt(size)
     anchor = weights.copy()
     excess, exposure, value = measure(assets, rows, risk, weights)
     duals[ROBUST] = theta * risk.robust * excess[ROBUST]
@@ -55,9 +56,9 @@ def iterate(
     )
     reprice(assets, rows, risk, point, theta, pull, anchor)
     respond(assets, point)
-    low, high, reach, anchored_at, tries = 0.0, inf, 1.0, 0, 0
+    low, high, reach, tries = 0.0, inf, 1.0, 0
     predicting = False
-    for steps in range(1, most_steps + 1):
+    for steps in range(1, _MOST_STEPS + 1):
         if not predicting:
             excess, exposure, value = measure(assets, rows, risk, weights)
         drift, residuals = exposure - point.exposure, excess.copy()
@@ -73,17 +74,14 @@ def iterate(
             predicting = False
             continue
 
-        error = _error(rows, duals, residuals)
-        error = max(error, sqrt(dot(drift, drift)) / max(value, 1e-3 * risk.unit))
+        # No inner search needs to be much more exact than the one around it still is.
         force = pull * largest(weights - anchor)
-        wanted = max(min(K[0] * force, K[1]), _TOLERANCE)
-        noise = _noise(point, step) / max(min(value / risk.unit, 1.0), 1e-3)
-        theta_error = mismatch(risk, theta, value)
-        if theta_error < 0 and theta <= least_theta:
-            theta_error = 0.0
-        if K[9]:
-            print(steps, error, force, pull / unit_pull, theta, theta_error, step.free.size, noise)
-        if error > max(wanted, noise, min(K[2] * abs(theta_error), K[3])):
+        wanted = max(min(0.3 * force, 0.1), _TOLERANCE)
+        risk_scale = max(value, 1e-3 * risk.unit)
+        error = max(_error(rows, duals, residuals), sqrt(dot(drift, drift)) / risk_scale)
+        corrected, clear = follow(assets, point, step)
+        noise = _noise(point, step) * max(risk.unit / risk_scale, 1.0) if clear else 0.0
+        if error > max(wanted, noise, min(0.3 * abs(mismatch(risk, theta, value)), 0.1)):
             rise = dot(step.duals, residuals) + theta * dot(step.exposure, drift)
             if advance(assets, rows, risk, point, step, theta, rise) == 1:
                 reach = max(reach, 10 * largest(step.duals))
@@ -91,45 +89,44 @@ def iterate(
                 return INFEASIBLE, steps, 0.0
             continue
 
-        # The step's own move removes the rounding noise that a weak pull leaves in the weights.
-        corrected = weights.copy()
-        for a, i in enumerate(step.free):
-            corrected[i] += step.weights[a]
-        estimate = measure(assets, rows, risk, corrected)[2]
+        estimate = measure(assets, rows, risk, corrected)[2] if clear else value
         theta_error = mismatch(risk, theta, estimate)
-        if theta_error < 0 and theta <= least_theta:
-            theta_error = 0.0
-        if abs(theta_error) > wanted and tries < 12:
+        if abs(theta_error) > wanted and tries < _TRIES_PER_ANCHOR:
             tries += 1
             if abs(theta_error) > 3 * error:
                 low, high = (theta, high) if theta_error > 0 else (low, theta)
             theta = next_theta(risk, theta, estimate, step.variance_slope, low, high)
-            negligible = K[4] * pull / (risk.unit**2 * size)
+            drowned = 0.3 * pull / (risk.unit**2 * size)  # below this, the pull hides the risk
             if theta_error > 0 and high == inf:
-                theta = max(theta, negligible)
-            elif theta < negligible and low == 0:
-                theta = least_theta
-            theta = max(theta, least_theta)
+                theta = max(theta, drowned)
+            elif theta < drowned and low == 0:
+                theta = 0.0
+            theta = max(theta, least_theta(risk))
             if theta * risk.unit**2 > 100 * _DIVERGED and risk.priorities.sum() == inf:
                 return INFEASIBLE, steps, 0.0
         elif force > _TOLERANCE or abs(theta_error) > 10 * _TOLERANCE:
-            if largest(weights) > 1e5:
+            if largest(weights) > LARGEST_WEIGHT:
                 return UNBOUNDED, steps, 0.0
-            for i in range(size):
-                anchor[i] = weights[i]
-            pull = max(pull / (K[5] if steps - anchored_at <= K[7] else K[6]), 1e-8 * unit_pull)
-            low, high, anchored_at, tries = 0.0, inf, steps, 0
+            _copy(anchor, weights)
+            pull = max(pull / _WEAKENING, _LEAST_PULL * sqrt(size))
+            low, high, tries = 0.0, inf, 0
         else:
-            for i in range(size):
-                weights[i] = corrected[i]
-            for j in range(duals.size):
-                duals[j] += step.duals[j]
-            settle(assets, weights, 1e-12)
-            multiplier = (theta - 2 * risk.aversion) * estimate if theta > least_theta else 0.0
-            return CONVERGED, steps, multiplier
+            _copy(weights, corrected)
+            settle(assets, weights)
+            if clear:
+                _copy(duals, duals + step.duals)
+            slack = theta <= least_theta(risk)
+            return CONVERGED, steps, 0.0 if slack else (theta - 2 * risk.aversion) * estimate
         reprice(assets, rows, risk, point, theta, pull, anchor)
         predicting = True
-    return STALLED, most_steps, 0.0
+    return STALLED, _MOST_STEPS, 0.0
+
+
+@kernel
+def _copy(target: Vector, source: Vector) -> None:
+    """Slice assignment would do, but adds seconds to the compilation."""
+    for i in range(target.size):
+        target[i] = source[i]
 
 
 @kernel

@@ -146,14 +146,18 @@ def _columns(
         for a, i in enumerate(free):
             columns[b, a] = rows.coefficients[j, i]
             if rows.centre[j] != LINEAR:
-                columns[b, a] *= np.sign(weights[i] - centres[rows.centre[j], i])
+                side = weights[i] - centres[rows.centre[j], i]
+                if side == 0:
+                    side = assets.edges[point.segment[i], i] - weights[i]
+                columns[b, a] *= 1.0 if side >= 0 else -1.0
     robust = point.duals[ROBUST] / theta
     for a, i in enumerate(free):
         w = weights[i]
         curvature[a] = point.curvature[i]
         force = point.price[i] + assets.slopes[point.segment[i], i] + curvature[a] * w
+        edge = assets.edges[point.segment[i], i]
         for c in range(3):
-            force += point.kinks[c, i] * np.sign(w - centres[c, i])
+            force += point.kinks[c, i] if edge >= centres[c, i] else -point.kinks[c, i]
         if assets.impact.size:
             root = sqrt(abs(w - centres[1, i]))
             force += assets.impact[i] * root * np.sign(w - centres[1, i])

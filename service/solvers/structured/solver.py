@@ -15,9 +15,9 @@ from service.solvers.structured.assets import segments
 from service.solvers.structured.state import LINEAR, ROBUST, Assets, Risk, Rows
 
 NAME = "structured"
-_MOST_STEPS = 600
 _NOTHING = np.zeros(0)
-K = np.array([0.1, 0.03, 0.1, 0.03, 0.01, 100, 10, 3, 0, 0, 1.0, 0.1, 1e-4])
+# The first proximal pull: from a cold start, a warm one, and where specific risk already curves.
+_COLD_PULL, _WARM_PULL, _FAINT_PULL = 0.3, 0.03, 1e-6
 
 
 def uncovered(program: Program) -> str | None:
@@ -33,8 +33,6 @@ def uncovered(program: Program) -> str | None:
 
 
 class StructuredSolver:
-    """Packs once, so that searches can solve again under other bounds cheaply."""
-
     def __init__(self, program: Program) -> None:
         self._program = program
         form = next(iter(program.risks.values()), None)
@@ -47,26 +45,21 @@ class StructuredSolver:
         self._rows, self._owners, self._scales = self._pack_rows(form)
         self._assets = self._pack_assets()
 
-    def solve(
-        self, warm: WarmStart | None = None, bounds: tuple[Vector, Vector] | None = None
-    ) -> Candidate:
-        """`bounds`, if given, replace the program's hard per-asset bounds."""
+    def solve(self, warm: WarmStart | None = None) -> Candidate:
         assets, rows, program = self._assets, self._rows, self._program
-        if bounds is not None:
-            assets = assets._replace(lower=bounds[0], upper=bounds[1])
         start = program.centres[Centre.HOLDINGS] if warm is None else warm.weights
         weights = np.minimum(np.maximum(start, assets.lower), assets.upper)
         duals = np.zeros(len(rows.bound))
         if warm is not None and len(warm.row_duals) == len(program.rows):
             given = warm.row_duals[self._owners] / self._scales
             duals[1:] = np.minimum(np.maximum(given, rows.low[1:]), rows.high[1:])
-            theta, pull = self._warm_theta(warm), K[11]
+            theta, pull = self._warm_theta(warm), _WARM_PULL
         else:
-            theta, pull = self._cold_theta(), K[10]
+            theta, pull = self._cold_theta(), _COLD_PULL
         if theta * float(self._risk.specific.min()) > 0.01 * pull * sqrt(program.size):
-            pull = K[12]
+            pull = _FAINT_PULL
         outcome, steps, multiplier = iteration.iterate(
-            assets, rows, self._risk, weights, duals, theta, pull, _MOST_STEPS, K
+            assets, rows, self._risk, weights, duals, theta, pull
         )
         if outcome == iteration.STALLED:
             raise CheckFailedError("did not converge")

@@ -12,34 +12,48 @@ _LARGEST_JUMP = 10.0
 
 
 @kernel
+def least_theta(risk: Risk) -> float:
+    """Theta while the risk limits are slack. Never quite zero, so that it can divide."""
+    return max(2 * risk.aversion, 1e-15 / risk.unit**2)
+
+
+@kernel
 def mismatch(risk: Risk, theta: float, value: float) -> float:
     """The relative change in the risk or its multiplier that would make the two agree.
 
     Positive when theta is too low.
     """
     multiplier = (theta - 2 * risk.aversion) * value
-    owed = 0.0
-    for j in range(risk.targets.size):
-        if value > risk.targets[j]:
-            owed += risk.priorities[j]
+    owed = _owed(risk, value)
     way = 1.0 if multiplier < owed else -1.0
-    error = _shortfall(multiplier, owed, theta * value, way)
+    scale = max(theta * value, 1e-2 / risk.unit)
+    error = _shortfall(multiplier, owed, scale, way)
     for j in range(risk.targets.size):
         target, reached = risk.targets[j], 0.0
         if (value > target) == (way > 0):
             for other in range(risk.targets.size):
                 if risk.targets[other] < target or (way < 0 and risk.targets[other] == target):
                     reached += risk.priorities[other]
-            shortfall = _shortfall(multiplier, reached, theta * value, way)
+            shortfall = _shortfall(multiplier, reached, scale, way)
             error = min(error, max(abs(value / target - 1), shortfall))
-    return way * error
+    return 0.0 if way < 0 and theta <= least_theta(risk) else way * error
+
+
+@kernel
+def _owed(risk: Risk, value: float) -> float:
+    """The multiplier that the limits violated at this risk call for."""
+    owed = 0.0
+    for j in range(risk.targets.size):
+        if value > risk.targets[j]:
+            owed += risk.priorities[j]
+    return owed
 
 
 @kernel
 def _shortfall(multiplier: float, owed: float, scale: float, way: float) -> float:
     if owed == inf:
         return inf if way > 0 else 0.0
-    return max(way * (owed - multiplier), 0.0) / max(scale, 1e-300)
+    return max(way * (owed - multiplier), 0.0) / scale
 
 
 @kernel
@@ -53,11 +67,7 @@ def next_theta(
     for _ in range(54):
         middle = sqrt(below * above)
         predicted = value * sqrt(1 - elasticity + elasticity * (theta / middle) ** 2)
-        owed = 0.0
-        for j in range(risk.targets.size):
-            if predicted > risk.targets[j]:
-                owed += risk.priorities[j]
-        if (middle - 2 * risk.aversion) * predicted < owed:
+        if (middle - 2 * risk.aversion) * predicted < _owed(risk, predicted):
             below = middle
         else:
             above = middle

@@ -1,0 +1,35 @@
+"""The `attribution` section of an answer."""
+
+import numpy as np
+
+from api_schemas.results import Attribution, FactorAttribution
+from service.construction.attribution import factor_risk, implied_returns, risk_contributions
+from service.construction.optimum import Optimum, variance_price
+from service.model.problem import Problem
+
+
+def write_attribution(problem: Problem, optimum: Optimum) -> Attribution:
+    weights, volume = optimum.weights, problem.costs.volume
+    exposed = weights - problem.centres[problem.objective.centre]
+    trades = weights - problem.holdings
+    risk, contributions = risk_contributions(problem.risk, exposed)
+    aversion = variance_price(optimum.solved.program, optimum.solved.solution) or 1.0
+    attribution = Attribution(
+        risk=risk,
+        asset_risk_contributions=contributions.tolist(),
+        trade_costs=problem.costs.per_trade(trades).tolist(),
+        participation=None if volume is None else (np.abs(trades) / volume).tolist(),
+        implied_returns=implied_returns(problem, problem.holdings, aversion).tolist(),
+        target_implied_returns=implied_returns(problem, weights, aversion).tolist(),
+        implied_risk_aversion=aversion,
+    )
+    if factors := problem.risk.factors:
+        split = factor_risk(problem.risk, factors, exposed)
+        attribution.idiosyncratic_risk_contribution = split.idiosyncratic
+        attribution.factors = [
+            FactorAttribution(name=name, exposure=exposure, beta=beta, risk_contribution=part)
+            for name, exposure, beta, part in zip(
+                factors.names, split.exposures, split.betas, split.contributions, strict=True
+            )
+        ]
+    return attribution

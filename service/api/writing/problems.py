@@ -1,0 +1,59 @@
+"""Errors as RFC 9457 problem details."""
+
+from http import HTTPStatus
+
+from api_schemas import problems
+from service import __version__
+from service.errors import InfeasibleError, InvalidInputError, MarkowitzError
+
+MEDIA_TYPE = "application/problem+json"
+STATUSES = {
+    "malformed_json": 400,
+    "unauthorized": 401,
+    "not_found": 404,
+    "method_not_allowed": 405,
+    "request_timeout": 408,
+    "no_result": 409,
+    "too_large": 413,
+    "unsupported_encoding": 415,
+    "invalid_input": 422,
+    "infeasible": 422,
+    "unbounded": 422,
+    "no_solution_found": 422,
+    "internal_error": 500,
+    "solver_failed": 500,
+    "overloaded": 503,
+    "storage_unavailable": 503,
+    "time_limit": 504,
+}
+
+
+def write_problem(error: MarkowitzError) -> problems.Problem:
+    status = STATUSES[error.code]
+    problem = problems.Problem(
+        type="about:blank",
+        title=HTTPStatus(status).phrase,
+        status=status,
+        code=error.code,
+        detail=_text(str(error)),
+        version=__version__,
+    )
+    if isinstance(error, InvalidInputError):
+        problem.errors = [
+            problems.Fault(pointer=_text(fault.pointer), detail=_text(fault.detail))
+            for fault in error.faults
+        ]
+        if pointer := problem.errors[0].pointer:
+            problem.detail = f"{pointer}: {problem.detail}"
+    elif isinstance(error, InfeasibleError):
+        problem.conflicts = error.conflicts
+        problem.relaxations = [
+            problems.Relaxation(name=name, amount=amount, assets=list(assets) or None)
+            for name, amount, assets in error.relaxations
+        ]
+    return problem
+
+
+def _text(value: str) -> str:
+    """Paths and file names may hold lone surrogates, which JSON cannot."""
+    return value.encode(errors="replace").decode()

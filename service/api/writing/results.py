@@ -1,0 +1,126 @@
+"""The answer of /optimize."""
+
+from collections.abc import Iterable
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from api_schemas import common, results
+from service import __version__
+from service.api.reading.problem import Rebalance
+from service.api.writing.attribution import write_attribution
+from service.api.writing.summary import write_summary
+from service.construction.account import Account
+from service.construction.optimum import Optimum
+from service.construction.orders import Orders
+from service.model.arrays import Vector
+from service.model.evaluation import Evaluation, LimitState, cash_of
+from service.model.limits import Limit
+from service.model.notice import Notice
+from service.model.problem import Problem
+
+
+def answer_fields(notices: Iterable[Notice]) -> dict[str, Any]:
+    """What every answer carries."""
+    warnings = [common.Notice(**notice._asdict()) for notice in notices]
+    return {"warnings": warnings, "version": __version__}
+
+
+def target_fields(
+    problem: Problem, weights: Vector, evaluation: Evaluation, proven: bool, periods_per_year: float
+) -> dict[str, Any]:
+    return {
+        "status": "optimal" if proven else "feasible",
+        "weights": (weights + 0.0).tolist(),
+        "trades": (weights - problem.holdings + 0.0).tolist(),
+        "cash": cash_of(problem, weights),
+        "objective": evaluation.objective + 0.0,
+        "summary": write_summary(problem, weights, evaluation, periods_per_year),
+    }
+
+
+def write_optimum(
+    rebalance: Rebalance, optimum: Optimum, orders: Orders | None, seconds: float
+) -> results.OptimizeResponse:
+    request, problem, solved = rebalance.request, rebalance.problem, optimum.solved
+    solution, evaluation = solved.solution, optimum.evaluation
+    notices = [*rebalance.notices, *solved.notices, *(orders.notices if orders else ())]
+    if request.options.solver not in ("auto", solution.solver):
+        message = f"The answer of {request.options.solver} failed the check; {solution.solver}'s passed."
+        notices.append(Notice("solver_replaced", message, "/options/solver"))
+    limits = [
+        results.LimitResult(
+            **_limit_fields(limit, state), dual=dual.dual + 0.0, asset_duals=_list(dual.asset_duals)
+        )
+        for limit, state, dual in zip(problem.limits, evaluation.limits, optimum.duals, strict=True)
+    ]
+    return results.OptimizeResponse(
+        **answer_fields(notices),
+        **target_fields(problem, optimum.weights, evaluation, optimum.proven, request.periods_per_year),
+        **(_order_fields(problem, rebalance.account, orders) if rebalance.account and orders else {}),
+        assets=request.assets,
+        limits=limits,
+        budget_dual=solved.dual_scale * solution.budget_dual + 0.0,
+        attribution=write_attribution(problem, optimum) if request.options.attribution else None,
+        solver=results.SolverReport(
+            name=solution.solver,
+            iterations=solution.iterations,
+            gap=solved.gap,
+            bound=evaluation.objective + solved.gap,
+            cached=solution.cached,
+            seconds=seconds,
+            fallbacks=solution.fallbacks,
+        ),
+    )
+
+
+def _order_fields(problem: Problem, account: Account, orders: Orders) -> dict[str, Any]:
+    traded = np.flatnonzero(orders.shares)
+    lines = zip(traded, orders.shares[traded].tolist(), account.prices[traded].tolist(), strict=True)
+    states = zip(problem.limits, orders.evaluation.limits, strict=True)
+    return {
+        "orders": [
+            results.Order(
+                asset=problem.assets[asset],
+                side="buy" if shares > 0 else "sell",
+                shares=abs(shares),
+                value=abs(shares) * price,
+            )
+            for asset, shares, price in lines
+        ],
+        "cash_after": orders.cash * account.value,
+        "rounded": results.Rounded(
+            weights=orders.weights.tolist(),
+            shares=(account.shares + orders.shares).tolist(),
+            cash=orders.cash,
+            trading_cost=orders.evaluation.trading_cost,
+            objective=orders.evaluation.objective,
+            limits=[results.LimitValue(**_limit_fields(limit, state)) for limit, state in states],
+            hard_limits_hold=not orders.notices,
+        ),
+    }
+
+
+def _limit_fields(limit: Limit, state: LimitState) -> dict[str, Any]:
+    return {
+        "name": limit.name,
+        "kind": limit.quantity.kind,
+        "soft": limit.soft,
+        "min": _bound(limit.lower),
+        "max": _bound(limit.upper),
+        "value": state.value + 0.0,
+        "violation": state.violation,
+        "binding": state.binding,
+        "asset_violations": _list(state.asset_violations),
+    }
+
+
+def _bound(bound: float | Vector) -> float | list[float | None] | None:
+    if isinstance(bound, np.ndarray):
+        return [entry if abs(entry) < inf else None for entry in bound.tolist()]
+    return bound if abs(bound) < inf else None
+
+
+def _list(values: Vector | None) -> list[float] | None:
+    return None if values is None else values.tolist()

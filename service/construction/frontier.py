@@ -1,0 +1,65 @@
+"""The best portfolios from least risk to most return, under a problem's limits and costs."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from service.construction.optimize import optimize
+from service.construction.optimum import Optimum
+from service.errors import InfeasibleError, NoSolutionFoundError, UnboundedError
+from service.model import limits
+from service.model.arrays import Vector
+from service.model.problem import Objective, Problem
+from service.solvers.solution import SolveOptions, WarmStart
+
+TARGET = "risk_target"
+
+
+class FrontierPoint(NamedTuple):
+    risk_target: float
+    weights: Vector
+    proven: bool
+
+
+def frontier(
+    problem: Problem, options: SolveOptions, targets: int | Sequence[float]
+) -> list[FrontierPoint]:
+    """`targets` caps worst-case risk at each point, or is a number of evenly spaced points."""
+    risk = problem.worst_case_risk(problem.objective.centre)
+    least = _least_risk(problem, options)
+    lowest = risk.value(least.weights)
+    if isinstance(targets, int):
+        try:
+            highest = max(risk.value(optimize(problem, options).weights), lowest)
+        except UnboundedError as error:
+            raise UnboundedError(f"{error} Or give the frontier risk targets.") from None
+        targets = np.linspace(lowest, highest, targets).tolist()
+    # A cap this near the least risk leaves no room to solve in, and nothing to gain.
+    margin = 1e-9 * risk.unit()
+    points: dict[float, FrontierPoint] = {}
+    warm: WarmStart | None = None
+    last = least
+    for target in sorted(set(targets)):
+        if abs(target - lowest) > margin:
+            cap = limits.Limit(TARGET, limits.Risk(active=problem.objective.active), upper=target)
+            try:
+                last = optimize(problem.with_limits(cap), options, warm)
+                warm = last.solved.solution.warm_start
+            except InfeasibleError as error:
+                detail = f"The least risk within the limits is {lowest:.8g} per period. {error}"
+                raise InfeasibleError(detail, error.conflicts, error.relaxations) from None
+            except NoSolutionFoundError:
+                if target < lowest:
+                    raise
+                last = replace(last, proven=False)  # the point before keeps this cap too
+        points[target] = FrontierPoint(target, last.weights, last.proven)
+    return [points[target] for target in targets]
+
+
+def _least_risk(problem: Problem, options: SolveOptions) -> Optimum:
+    """Costs and soft limits would pull this end away from the least risk, so they are left out."""
+    objective = Objective("min_variance", 0.0, 0.0, active=problem.objective.active)
+    hard = tuple(limit for limit in problem.limits if not limit.soft)
+    return optimize(replace(problem, objective=objective, limits=hard), options)

@@ -1,0 +1,139 @@
+"""Find a good pattern with a bounded, deterministic number of warm solves."""
+
+from dataclasses import replace
+from math import ceil, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from service.construction.nonconvex.moves import neighbours, piece_losses
+from service.construction.nonconvex.pieces import KEEP, RELAXED, Pieces
+from service.errors import TimeLimitError
+from service.model.arrays import Indices
+from service.model.program import Program
+from service.solvers.check import CheckFailedError
+from service.solvers.solution import Deadline, Solution, SolveOptions
+from service.solvers.solve import solve_checked
+from service.solvers.structured.solver import uncovered
+
+# Hard sums are priced this high instead, so that a rounding that breaks one can be repaired.
+_ELASTIC_PRIORITY = 1e4
+_PATIENCE = 80  # solves without a gain before a search gives up
+_LEANINGS = (1.0, 0.2, 5.0)  # how much further a point seems than an interval, per dive
+
+
+class Trial(NamedTuple):
+    pattern: Indices
+    solution: Solution
+    feasible: bool
+
+
+class Search:
+    def __init__(
+        self, program: Program, pieces: Pieces, options: SolveOptions, improve: bool = True
+    ) -> None:
+        """Without `improve`, the search ends at the first feasible pattern."""
+        self._program, self._pieces = program, pieces
+        self._elastic = program.softened(_ELASTIC_PRIORITY * program.unit)
+        # Leave time for the final solve.
+        self._options = replace(options, deadline=Deadline.after(0.7 * options.deadline.remaining))
+        work = program.size * (program.risk.model.root.shape[1] + 20)
+        self._solves_left = int(np.clip(6e6 / work, 30, 500)) if improve else 0
+        if uncovered(program) or options.solver in ("clarabel", "osqp"):
+            self._solves_left //= 4
+        self._seen: set[bytes] = set()
+        self.best: Trial | None = None
+        self.timed_out = False
+
+    def run(self, relaxed: Solution, start: Indices | None = None) -> None:
+        try:
+            if start is not None:
+                self._improve(self._trial(start, relaxed))
+            for leaning in _LEANINGS:
+                if self._solves_left > 0 or self.best is None or not self.best.feasible:
+                    self._improve(self._dive(relaxed, leaning))
+        except TimeLimitError:
+            self.timed_out = True
+
+    def _solve(self, pattern: Indices, near: Solution) -> Solution | None:
+        self._solves_left -= 1
+        program = self._elastic.with_box(*self._pieces.bounds(pattern))
+        try:
+            return solve_checked(program, self._options, near.warm_start)
+        except CheckFailedError:
+            return None
+
+    def _trial(self, pattern: Indices, near: Solution) -> Trial | None:
+        key = pattern.astype(np.int8).tobytes()
+        if key in self._seen or (self._pieces.used(pattern) > self._pieces.caps).any():
+            return None
+        self._seen.add(key)
+        solution = self._solve(pattern, near)
+        if solution is None:
+            return None
+        feasible = all(
+            row.violation(row.form.value(solution.weights)) <= row.tolerance
+            for row in self._program.rows
+            if row.priority == inf
+        )
+        # A weight that came to rest on zero or on no trade frees a place in the counts.
+        resting = self._pieces.distances(solution.weights)[: KEEP + 1] == 0
+        pattern = np.where(resting.any(axis=0), resting.argmax(axis=0), pattern)
+        trial = Trial(pattern, solution, feasible)
+        if self.best is None or self._better(trial, self.best):
+            self.best = trial
+        return trial
+
+    def _better(self, trial: Trial, other: Trial) -> bool:
+        if trial.feasible != other.feasible:
+            return trial.feasible
+        return trial.solution.objective > other.solution.objective + 1e-10 * self._program.unit
+
+    def _dive(self, solution: Solution, leaning: float) -> Trial | None:
+        """Round the clearest cases, solve again, and repeat until nothing is left to round."""
+        pieces = self._pieces
+        fixed = np.full(self._program.size, RELAXED)
+        stage = 0
+        while True:
+            stage += 1
+            pace = min(1.0, 0.25 + 0.04 * max(stage - 8, 0))
+            distances = pieces.distances(solution.weights)
+            distances[: KEEP + 1] *= leaning
+            nearest = distances.argmin(axis=0)
+            over = pieces.used(nearest) - pieces.caps
+            closest, next_closest = np.partition(distances, 1, axis=0)[:2]
+            strays = np.flatnonzero((closest > 0) & (fixed == RELAXED))
+            if (over > 0).any():
+                caps = pieces.caps + np.floor(np.maximum(over, 0) * max(0.85 - pace, 0))
+                losses = piece_losses(self._elastic, solution, pieces)
+                fitted = pieces.fit_counts(nearest, losses, caps)
+                if pace == 1 or (fitted == nearest).all():
+                    return self._trial(fitted, solution)
+                # Fix all who take no place in a full count, or others would fill those freed.
+                saves = (pieces.counts[:, fitted, pieces.assets][over > 0] == 0).any(axis=0)
+                fixed = np.where(saves | (fitted != nearest), fitted, np.where(fixed > KEEP, fixed, RELAXED))
+            elif strays.size and pace < 1:
+                clearest = np.argsort(closest[strays] / next_closest[strays], kind="stable")
+                chosen = strays[clearest[: ceil(pace * strays.size)]]
+                fixed[chosen] = nearest[chosen]
+            else:
+                return self._trial(nearest, solution)
+            following = self._solve(fixed, solution)
+            if following is None:
+                return None
+            solution = following
+
+    def _improve(self, current: Trial | None) -> None:
+        while current is not None:
+            losses = piece_losses(self._elastic, current.solution, self._pieces)
+            stop_at = self._solves_left - _PATIENCE
+            if current.feasible or self._solves_left < -2 * _PATIENCE:
+                stop_at = max(stop_at, 0)
+            before, current = current, None
+            for pattern in neighbours(before.pattern, losses, self._pieces):
+                if self._solves_left <= stop_at:
+                    return
+                trial = self._trial(pattern, before.solution)
+                if trial is not None and self._better(trial, before):
+                    current = trial
+                    break

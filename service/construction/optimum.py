@@ -1,0 +1,73 @@
+"""The answer to a problem, with its duals in the terms of the caller's limits."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from service.model import forms
+from service.model.arrays import Vector
+from service.model.evaluation import Evaluation, evaluate
+from service.model.notice import Notice
+from service.model.problem import Problem
+from service.model.program import INTERNAL, Program
+from service.solvers.solution import Solution
+
+
+class Solved(NamedTuple):
+    """A convex solve that settles a problem, or one pattern of a nonconvex problem."""
+
+    program: Program
+    solution: Solution
+    gap: float  # in the unit of the problem's objective
+    dual_scale: float = 1.0  # of the problem's objective, per unit of the program's
+    notices: tuple[Notice, ...] = ()
+
+
+class LimitDual(NamedTuple):
+    dual: float
+    asset_duals: Vector | None = None
+
+
+@dataclass(frozen=True)
+class Optimum:
+    solved: Solved
+    evaluation: Evaluation
+    duals: list[LimitDual]
+    proven: bool = True
+
+    @property
+    def weights(self) -> Vector:
+        return self.solved.solution.weights
+
+
+def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum:
+    program, solution, scale = solved.program, solved.solution, solved.dual_scale
+    row_duals = dict(zip((row.limit for row in program.rows), solution.row_duals, strict=True))
+    # Where there are several internal boxes, the last is the nonconvex pattern's.
+    box_duals = dict(zip((box.limit for box in program.boxes), solution.box_duals, strict=True))
+    duals = []
+    for index, (limit, form) in enumerate(zip(problem.limits, problem.limit_forms, strict=True)):
+        if not limit.quantity.per_asset:
+            duals.append(LimitDual(scale * float(row_duals.get(index, 0.0))))
+            continue
+        each = np.zeros(problem.size)
+        if isinstance(form, forms.Each) and index in box_duals:
+            each = box_duals[index] if form.size is None else np.abs(box_duals[index]) * form.size
+        elif isinstance(form, forms.NonzeroSize) and INTERNAL in box_duals:
+            sizes = form.values(solution.weights)
+            at_minimum = (sizes > 0) & (np.abs(sizes - limit.lower) < 1e-12)
+            outwards = np.sign(solution.weights - form.origin)
+            each = np.where(at_minimum, np.minimum(outwards * box_duals[INTERNAL], 0), 0.0)
+        each = scale * each + 0.0  # adding zero clears negative zeros
+        duals.append(LimitDual(float(each[np.abs(each).argmax()]), each))
+    return Optimum(solved, evaluate(problem, solution.weights), duals, proven)
+
+
+def variance_price(program: Program, solution: Solution) -> float:
+    """The risk aversion in force: the objective's own, plus what binding risk limits add."""
+    price = program.risk_aversion
+    for row, dual in zip(program.rows, solution.row_duals, strict=True):
+        if dual and isinstance(row.form, forms.Risk):
+            price += dual / (2 * row.form.value(solution.weights) or np.inf)
+    return float(price)

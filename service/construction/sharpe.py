@@ -1,0 +1,118 @@
+"""The greatest ratio of net excess return N to worst-case risk r.
+
+Maximising N - gamma r^2 traces a concave frontier whose slope is 2 gamma r. The ratio peaks
+where the slope equals it, which is a root in gamma. This serves every convex limit and cost.
+"""
+
+from dataclasses import replace
+from math import exp, inf, log
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from service.construction.optimum import Solved
+from service.errors import NoSolutionFoundError, UnboundedError
+from service.model.evaluation import riskless_return
+from service.model.notice import Notice
+from service.model.problem import Problem
+from service.model.program import Program
+from service.solvers.diagnosis import solve_or_explain
+from service.solvers.solution import Solution, SolveOptions, WarmStart
+
+# Where a ray of portfolios shares the best ratio, this margin selects the largest of them.
+_MARGIN = 1e-9
+_ON_A_RAY = 1e-6
+_LARGEST_LEVERAGE = 1e3
+
+
+class _Point(NamedTuple):
+    program: Program
+    solution: Solution
+    net: float
+    risk: float
+
+    @property
+    def aversion(self) -> float:
+        return self.program.risk_aversion
+
+    @property
+    def surplus(self) -> float:
+        """The ratio over the slope, less one: positive when less risk would raise the ratio."""
+        if self.risk == 0:
+            return 1.0 if self.net > 0 else -1.0
+        return self.net / (2 * self.aversion * self.risk**2) - 1
+
+    @property
+    def leverage(self) -> float:
+        return float(np.abs(self.solution.weights - self.program.risk.origin).sum())
+
+
+class _Frontier:
+    def __init__(
+        self, problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
+    ) -> None:
+        self._problem, self._program, self._options, self._warm = problem, program, options, warm
+        self._points: dict[float, _Point] = {}
+
+    def at(self, log_aversion: float) -> _Point:
+        if log_aversion not in self._points:
+            program = replace(self._program, risk_aversion=exp(log_aversion))
+            solution = solve_or_explain(self._problem, program, self._options, self._warm)
+            self._warm = solution.warm_start
+            risk = program.risk.value(solution.weights)
+            net = solution.objective + program.risk_aversion * risk**2
+            net -= riskless_return(self._problem)
+            self._points[log_aversion] = _Point(program, solution, net, risk)
+        return self._points[log_aversion]
+
+
+def solve_sharpe(
+    problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
+) -> Solved:
+    frontier = _Frontier(problem, program, options, warm)
+    volatility = program.risk.unit()
+    rival = "the benchmark" if problem.objective.active else "cash"
+    start = low = log(program.unit / volatility**2)
+    while (point := frontier.at(low)).surplus <= _MARGIN:
+        if point.leverage > _LARGEST_LEVERAGE or low < start - 25:
+            if point.net <= 1e-9 * program.unit * max(point.leverage, 1.0):
+                raise NoSolutionFoundError(
+                    f"No portfolio within the limits beats {rival}: the best worst-case return "
+                    f"net of costs is {min(point.net, 0.0):.6g} per period above it, so no ratio "
+                    "is positive. Hold on, or use max_return or min_variance."
+                )
+            return _without_a_peak(frontier, point)
+        low -= 1.5
+    high = low
+    while (point := frontier.at(high)).surplus > _MARGIN:
+        if point.risk < 1e-6 * volatility:
+            raise UnboundedError(
+                f"The ratio keeps rising as risk falls to zero, towards {rival} or a riskless "
+                "position that beats it. Add a hard limit that forces some risk, such as a cash "
+                "max or an expected_return min."
+            )
+        low, high = high, high + 1.0
+    root = brentq(lambda at: frontier.at(at).surplus - _MARGIN, low, high, xtol=1e-10, disp=False)
+    return _solved(frontier.at(root))
+
+
+def _without_a_peak(frontier: _Frontier, far: _Point) -> Solved:
+    if abs(far.surplus) > _ON_A_RAY:
+        raise UnboundedError(
+            "The ratio keeps rising with leverage and has no peak. Add a hard risk, leverage or "
+            "weight limit."
+        )
+    unit = frontier.at(log(far.aversion * far.leverage))
+    point = unit if abs(unit.surplus) <= _ON_A_RAY else far
+    message = (
+        "Every multiple of this portfolio has the same ratio; it was scaled to a leverage of "
+        f"{point.leverage:.6g}. Add a cash, risk or leverage limit to choose its size."
+    )
+    return _solved(point, Notice("scale_undetermined", message, "/limits"))
+
+
+def _solved(point: _Point, *notices: Notice) -> Solved:
+    risk = point.risk or inf
+    gap = point.solution.gap + abs(point.net - 2 * point.aversion * point.risk**2)
+    return Solved(point.program, point.solution, gap / risk, 1 / risk, notices)

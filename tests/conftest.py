@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_blas_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    folder = os.environ.get("MARKOWITZ_TEST_DATA")
+    if not folder:
+        pytest.skip("MARKOWITZ_TEST_DATA does not name the folder of published data sets")
+    return Path(folder)

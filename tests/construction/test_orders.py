@@ -1,0 +1,142 @@
+"""Orders in whole lots, re-priced here from the orders alone."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from tests.support.calls import INVESTED, changed, example, optimize, plain, refusal
+from tests.support.reference import Reference
+
+
+def filled(request, answer):
+    """Signed orders, weights, cash after spread costs, and the value before."""
+    portfolio = request["portfolio"]
+    vector = Reference(request).vector
+    prices, shares = vector(portfolio["prices"]), vector(portfolio.get("shares"))
+    signs = {"buy": 1, "sell": -1}
+    orders = vector({o["asset"]: signs[o["side"]] * o["shares"] for o in answer["orders"]})
+    value = portfolio["cash"] + shares @ prices
+    cost = np.abs(orders) @ prices * request.get("costs", {}).get("half_spread", 0)
+    return orders, (shares + orders) * prices / value, portfolio["cash"] - orders @ prices - cost, value
+
+
+def account_case(seed, size, value):
+    rng = np.random.default_rng(seed)
+    prices = np.round(rng.lognormal(4, 1, size), 2)
+    shares = np.floor(rng.dirichlet(np.ones(size)) * value * rng.random() / prices)
+    limits = [
+        {"kind": "weight", "min": -0.2 * (seed % 2), "max": min(3 / size, 0.6)},
+        {"kind": "cash", "min": 0.01 * (seed % 3)},
+        {"kind": "risk", "max": 0.016 / size**0.4},
+        {"kind": "leverage", "max": 1.3},
+        {"kind": "linear", "members": ["A0", "A1"], "max": 2 / size},
+        {"kind": "concentration", "count": 2, "max": 5 / size},
+    ]
+    covariance = np.cov(rng.normal(0, 0.015, (size, 3 * size)))
+    portfolio = {"shares": shares, "cash": value - shares @ prices, "prices": prices}
+    portfolio["lot_size"] = float(rng.choice([1, 10]))
+    request = plain(rng.normal(1.5e-3, 1.5e-3, size), covariance, limits, portfolio=portfolio)
+    return request | {"costs": {"half_spread": 5e-4}}
+
+
+@pytest.mark.parametrize(("size", "value"), [(4, 5e3), (10, 3e4), (30, 1e6), (30, 1e10)])
+def test_rounding_keeps_hard_limits_and_pays_the_costs(size, value):
+    for seed in range(25):
+        request = account_case(seed, size, value)
+        answer = optimize(request)
+        orders, weights, cash, value = filled(request, answer)
+        shares, lot = request["portfolio"]["shares"], request["portfolio"]["lot_size"]
+        assert ((orders % lot == 0) | (orders == -shares)).all()
+        assert cash >= request["limits"][1]["min"] * value - 1e-12 * value, seed
+        assert answer["cash_after"] == pytest.approx(cash, abs=1e-12 * value)
+        assert answer["rounded"]["weights"] == pytest.approx(weights, abs=1e-12)
+        assert Reference(request).at(weights)[1] <= 1e-9, seed
+        assert answer["rounded"]["hard_limits_hold"]
+        largest_lot = lot * request["portfolio"]["prices"].max() / value
+        assert np.abs(weights - answer["weights"]).max() <= 3 * largest_lot + 2e-3, seed
+
+
+def test_small_accounts_come_near_the_nearest_feasible_rounding():
+    ratios = []
+    for seed in range(30):
+        request = account_case(seed, 3, 2e3)
+        request["portfolio"]["lot_size"] = 1
+        request["limits"] = request["limits"][:2]
+        answer = optimize(request)
+        _, weights, _, value = filled(request, answer)
+        prices, shares = request["portfolio"]["prices"], request["portfolio"]["shares"]
+        ideal = np.array(answer["weights"])
+        counts = np.round(ideal * value / prices) + list(itertools.product(range(-6, 7), repeat=3))
+        options = counts * prices / value
+        cash = 1 - options.sum(axis=1) - np.abs(counts - shares) @ prices * 5e-4 / value
+        box, floor = request["limits"]
+        allowed = (options >= box["min"]).all(axis=1) & (options <= box["max"]).all(axis=1)
+        best = np.linalg.norm(options[allowed & (cash >= floor["min"])] - ideal, axis=1).min()
+        ratios.append((np.linalg.norm(weights - ideal) + 1e-12) / (best + 1e-12))
+    assert np.median(ratios) == pytest.approx(1)
+    assert max(ratios) < 2
+
+
+def test_an_odd_lot_closes_a_position():
+    answer = optimize(example("orders"))
+    (closing,) = [order for order in answer["orders"] if order["asset"] == "FIR"]
+    assert (closing["side"], closing["shares"]) == ("sell", 1837)
+    assert closing["value"] == pytest.approx(1837 * 18.72)
+    assert answer["rounded"]["weights"][4] == 0
+
+
+def one_asset(cash, price, limits, **fields):
+    portfolio = {"cash": cash, "prices": price}
+    return optimize(plain([0.01], [[1e-4]], limits, portfolio=portfolio, **fields))
+
+
+@pytest.mark.parametrize(("spread", "shares"), [(0, 10), (1e-4, 9)])
+def test_spending_exactly_to_the_floor_is_allowed_and_no_more(spread, shares):
+    answer = one_asset(1000, 100, [{"kind": "cash", "min": 0}], costs={"half_spread": spread})
+    assert answer["orders"][0]["shares"] == shares
+
+
+def test_a_share_dearer_than_the_account():
+    answer = one_asset(500, 600, [{"kind": "cash", "min": 0}])
+    assert (answer["orders"], answer["cash_after"]) == ([], 500)
+
+
+def test_an_equality_that_lots_cannot_meet_is_reported():
+    answer = one_asset(1000, 280, [INVESTED])
+    assert answer["orders"][0]["shares"] == 3
+    assert not answer["rounded"]["hard_limits_hold"]
+    assert answer["rounded"]["limits"][0]["violation"] == pytest.approx(0.16)
+    (warning,) = [w for w in answer["warnings"] if w["code"] == "lots_too_coarse"]
+    assert "'cash' is missed by 0.16" in warning["message"]
+
+
+def test_rounding_keeps_nonconvex_limits():
+    request = example("nonconvex")
+    request["portfolio"] |= {"prices": [182.4, 41.15, 96.8, 250.1, 18.72], "value": 20_000}
+    request["limits"][1] = {"kind": "cash", "min": 0, "max": 0.05}
+    request["limits"][3]["min"] = 0.3
+    rounded = optimize(request)["rounded"]
+    held = [weight for weight in rounded["weights"] if weight]
+    assert rounded["hard_limits_hold"]
+    assert len(held) <= 3
+    assert min(held) >= 0.3
+
+
+@pytest.mark.parametrize(
+    ("pointer", "value", "words"),
+    [
+        ("/portfolio/prices/1", 0, "'BIRCH'"),
+        ("/portfolio/prices/1", -3, "must be positive"),
+        ("/portfolio/lot_size", 0, "must be positive"),
+        ("/portfolio/cash", -1e7, "must be positive"),
+        ("/portfolio/value", 0, "greater than 0"),
+        ("/portfolio/value", 5, "are worth"),
+        ("/portfolio/weights", 0.1, "not both"),
+        ("/portfolio/prices", ..., "need prices"),
+    ],
+)
+def test_bad_accounts(pointer, value, words):
+    problem = refusal(changed(example("orders"), pointer, value))
+    assert problem["errors"][0]["pointer"] == pointer
+    assert words in problem["detail"]

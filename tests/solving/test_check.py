@@ -1,0 +1,104 @@
+"""The check must refuse wrong answers, and a failed solver must never be believed."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from api_schemas.optimize import OptimizeRequest
+from service.api.reading.document import validate
+from service.api.reading.problem import read_rebalance
+from service.model.program import to_program
+from service.solvers import check as checking
+from service.solvers.check import CheckFailedError, check
+from service.solvers.conic import solver as conic
+from service.solvers.structured.solver import StructuredSolver
+from tests.support.calls import changed, example, optimize, refusal
+from tests.support.instances import random_request
+from tests.support.reference import Reference
+
+
+def program_of(request):
+    return to_program(read_rebalance(validate(OptimizeRequest, request), None).problem)
+
+
+def test_wrong_claims_are_refused():
+    program = program_of(example("long_only"))
+    claim = StructuredSolver(program).solve()
+    assert check(program, claim, "").gap < 1e-12
+    wrong = [
+        (replace(claim, weights=np.array([0.2, 0.3, 0.05, 0.3, 0.15])), "gap"),
+        (replace(claim, weights=claim.weights * (1 - 1e-8)), "hard limit"),
+        (replace(claim, weights=claim.weights - 1e-12), "per-asset"),
+        (replace(claim, weights=claim.weights * np.nan), "finite"),
+        (replace(claim, row_duals=claim.row_duals * 1.01), "gap"),
+    ]
+    for candidate, reason in wrong:
+        with pytest.raises(CheckFailedError, match=reason):
+            check(program, candidate, "")
+
+
+@pytest.mark.parametrize("seed", range(0, 160, 8))
+def test_the_gap_bounds_the_loss_of_any_portfolio(seed, monkeypatch):
+    monkeypatch.setattr(checking, "GAP_TOLERANCE", np.inf)
+    request = random_request(seed, covered=True)
+    request["limits"] = [limit | {"priority": 1e-3} for limit in request["limits"]]
+    request["limits"].append({"kind": "weight", "min": -0.5, "max": 0.5})
+    program, reference = program_of(request), Reference(request)
+    best, claim = reference.solve(), StructuredSolver(program).solve()
+    rng = np.random.default_rng(seed)
+    for size in (1e-4, 1e-2, 0.3):
+        weights = np.clip(claim.weights + rng.normal(0, size, program.size), -0.5, 0.5)
+        duals = claim.row_duals * rng.uniform(0.5, 1.5)
+        solution = check(program, replace(claim, weights=weights, row_duals=duals), "")
+        assert solution.objective == pytest.approx(reference.at(weights)[0], abs=1e-12)
+        assert solution.objective + solution.gap >= best - 1e-11
+
+
+def spoil_structured(monkeypatch):
+    honest = StructuredSolver.solve
+
+    def lying(self, warm=None):
+        claim = honest(self, warm)
+        return replace(claim, weights=claim.weights[::-1].copy())
+
+    monkeypatch.setattr(StructuredSolver, "solve", lying)
+
+
+def test_a_wrong_structured_answer_falls_back(monkeypatch):
+    expected = optimize(example("long_only"))
+    spoil_structured(monkeypatch)
+    answer = optimize(example("long_only"), "structured")
+    assert (answer["solver"]["name"], answer["solver"]["fallbacks"]) == ("clarabel", 1)
+    assert answer["weights"] == pytest.approx(expected["weights"], abs=1e-6)
+    assert answer["warnings"][0]["code"] == "solver_replaced"
+
+
+def test_no_weights_when_every_solver_fails(monkeypatch):
+    spoil_structured(monkeypatch)
+    monkeypatch.setattr(conic, "CLARABEL", (conic.Attempt("clarabel", {"max_iter": 2}),))
+    problem = refusal(example("long_only"))
+    assert (problem["status"], problem["code"]) == (500, "solver_failed")
+
+
+@pytest.mark.parametrize(
+    ("solver", "limit", "obstacle"),
+    [
+        ("osqp", {"kind": "risk", "max": 0.01}, "risk limit"),
+        ("structured", {"kind": "concentration", "count": 2, "max": 0.7}, "concentration"),
+    ],
+)
+def test_a_solver_that_cannot_take_the_problem(solver, limit, obstacle):
+    request = changed(example("long_only"), "/limits/2", limit)
+    problem = refusal(changed(request, "/options/solver", solver))
+    assert problem["status"] == 422
+    assert problem["errors"][0]["pointer"] == "/options/solver"
+    assert obstacle in problem["detail"]
+
+
+def test_a_warm_start_reaches_the_same_answer_sooner():
+    program = program_of(example("benchmark_tracking"))
+    cold = check(program, StructuredSolver(program).solve(), "")
+    warm = check(program, StructuredSolver(program).solve(cold.warm_start), "")
+    assert warm.weights == pytest.approx(cold.weights, abs=1e-9)
+    assert warm.iterations < cold.iterations / 2

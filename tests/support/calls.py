@@ -1,0 +1,72 @@
+"""Call the operations in this process, through JSON as a caller would."""
+
+import copy
+import json
+from pathlib import Path
+
+import pytest
+
+from api_schemas.optimize import FrontierRequest, OptimizeRequest
+from service.api.operations.optimize import run_frontier, run_optimize
+from service.api.reading.document import read
+from service.api.writing.problems import write_problem
+from service.errors import MarkowitzError
+from service.solvers.solution import Deadline
+
+ROOT = Path(__file__).parents[2]
+SOLVERS = ("structured", "clarabel")
+
+
+def example(name):
+    return json.loads((ROOT / "examples" / f"{name}.json").read_text())
+
+
+def encode(request):
+    if isinstance(request, bytes):
+        return request
+    return json.dumps(request, default=lambda array: array.tolist()).encode()
+
+
+def optimize(request, solver=None):
+    if solver:
+        request = request | {"options": request.get("options", {}) | {"solver": solver}}
+    answer = run_optimize(read(OptimizeRequest, encode(request)), None, Deadline())
+    return json.loads(answer.model_dump_json())
+
+
+def frontier(request):
+    answer = run_frontier(read(FrontierRequest, encode(request)), None, Deadline())
+    return json.loads(answer.model_dump_json())
+
+
+def refusal(request, call=optimize):
+    with pytest.raises(MarkowitzError) as caught:
+        call(request)
+    return write_problem(caught.value).model_dump()
+
+
+def changed(document, pointer, value):
+    """A copy with `value` at the JSON pointer; `...` deletes what is there."""
+    document = node = copy.deepcopy(document)
+    *parents, last = (int(key) if key.isdigit() else key for key in pointer.split("/")[1:])
+    for key in parents:
+        node = node.setdefault(key, {}) if isinstance(node, dict) else node[key]
+    if value is ...:
+        del node[last]
+    else:
+        node[last] = value
+    return document
+
+
+def plain(mean, covariance, limits=(), **fields):
+    return {
+        "assets": [f"A{i}" for i in range(len(covariance))],
+        "forecast": {"mean": mean},
+        "risk_model": {"covariance": covariance},
+        "limits": list(limits),
+        **fields,
+    }
+
+
+INVESTED = {"kind": "cash", "min": 0, "max": 0}
+LONG_ONLY = {"kind": "weight", "min": 0}

@@ -1,0 +1,37 @@
+"""Readers for the published data sets."""
+
+import numpy as np
+
+from tests.support.calls import INVESTED, plain
+
+
+def or_library(folder, number):
+    """Means, covariance, and the frontier's rows of mean and variance."""
+    numbers = np.array((folder / f"published/port{number}.txt").read_text().split(), dtype=float)
+    size = int(numbers[0])
+    mean, deviation = numbers[1 : 1 + 2 * size].reshape(size, 2).T
+    correlation = np.zeros((size, size))
+    for i, j, value in numbers[1 + 2 * size :].reshape(-1, 3):
+        correlation[int(i) - 1, int(j) - 1] = correlation[int(j) - 1, int(i) - 1] = value
+    frontier = np.loadtxt(folder / f"published/portef{number}.txt")
+    return mean, correlation * np.outer(deviation, deviation), frontier
+
+
+def buy_in_request(mean, covariance, bounds, floor):
+    limits = [
+        INVESTED,
+        {"kind": "weight", "min": 0, "max": bounds[:, 1]},
+        {"kind": "min_holding", "min": bounds[:, 0]},
+        {"kind": "expected_return", "min": floor},
+    ]
+    return plain(mean, covariance, limits, objective={"kind": "min_variance"})
+
+
+def pard200(folder):
+    stem = folder / "published/pard200_a"
+    return buy_in_request(
+        np.loadtxt(stem.with_suffix(".txt"), skiprows=1)[:, 0],
+        np.array(stem.with_suffix(".mat").read_text().split()[1:], dtype=float).reshape(200, 200),
+        np.loadtxt(stem.with_suffix(".bds")),
+        float(stem.with_suffix(".rho").read_text()),
+    )

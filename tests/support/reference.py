@@ -1,0 +1,153 @@
+"""The API's problem typed straight into CVXPY from a request. It uses nothing from the service."""
+
+import itertools
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+NONCONVEX = ("min_holding", "min_trade", "holdings_count", "trades_count")
+
+
+class Reference:
+    def __init__(self, request):
+        self.request = request
+        self.assets = request["assets"]
+        forecast, costs = request.get("forecast", {}), request.get("costs", {})
+        objective, model = request.get("objective", {}), request["risk_model"]
+        if "covariance" in model:
+            self.covariance = np.array(model["covariance"])
+        else:
+            self.loadings = np.array(model["loadings"])
+            self.factor_covariance = np.array(model["factor_covariance"])
+            specific = np.diag(self.vector(model["idiosyncratic_variance"]))
+            self.covariance = self.loadings @ self.factor_covariance @ self.loadings.T + specific
+        volatility = np.sqrt(np.diag(self.covariance))
+        self.unit = float(np.sqrt(np.mean(volatility**2))) or 1.0
+        values, vectors = np.linalg.eigh(self.covariance / self.unit**2)
+        self.root = vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+        self.robust = np.sqrt(forecast.get("covariance_uncertainty", 0)) * volatility / self.unit
+        self.mean, self.risk_free = self.vector(forecast.get("mean")), forecast.get("risk_free", 0)
+        self.held = self.vector(request.get("portfolio", {}).get("weights"))
+        self.spread = self.vector(costs.get("half_spread"))
+        self.volume = self.vector(costs.get("volume", 1))
+        impact = self.vector(costs.get("impact"))
+        impact = impact + costs.get("impact_scale", 0) * volatility / np.sqrt(self.volume)
+        rho = self.vector(forecast.get("mean_uncertainty"))
+        if "mean_uncertainty_quantile" in forecast:
+            rho = rho + np.quantile(np.abs(self.mean), forecast["mean_uncertainty_quantile"])
+
+        self.w, self.c = cp.Variable(len(self.assets)), cp.Variable()
+        x, z = self.measured(objective), self.w - self.held
+        hold = self.vector(costs.get("short")) @ cp.neg(self.w) + costs.get("borrow", 0) * cp.neg(self.c)
+        trade = self.spread @ cp.abs(z)
+        if impact.any():
+            trade += impact @ cp.power(cp.abs(z), 1.5)
+        self.net = -objective.get("hold_scale", 1) * hold - objective.get("trade_scale", 1) * trade
+        self.constraints, self.excesses = [], []
+        for limit in request.get("limits", []):
+            if limit["kind"] not in NONCONVEX:
+                self._add(limit)
+        self.scaled_risk = self._scaled_risk(x)
+        aversion = objective.get("risk_aversion", 0)
+        self.scale = 0.07 * self.unit
+        if objective.get("kind") == "min_variance":
+            aversion, self.scale = 1, min(self.scale, 10 * self.unit**2)
+        else:
+            self.net += self.mean @ x + self.risk_free * self.c - rho @ cp.abs(x)
+        self.objective = self.net
+        if aversion:
+            variance = cp.sum_squares(x @ self.root) + cp.square(self.robust @ cp.abs(x))
+            self.objective = self.net - aversion * self.unit**2 * variance
+
+    def vector(self, value, default=0.0):
+        if isinstance(value, dict):
+            value = [value.get(asset) for asset in self.assets]
+        if value is None or np.isscalar(value):
+            value = [value] * len(self.assets)
+        return np.array([default if entry is None else entry for entry in value], dtype=float)
+
+    def measured(self, options):
+        active = options.get("active", False)
+        return self.w - self.vector(self.request["benchmark"]) if active else self.w
+
+    def _scaled_risk(self, x):
+        return cp.norm2(cp.hstack([cp.norm2(x @ self.root), self.robust @ cp.abs(x)]))
+
+    def quantity(self, limit):
+        x, z = self.measured(limit), self.w - self.held
+        match limit["kind"]:
+            case "weight":
+                return x
+            case "trade":
+                return z
+            case "participation":
+                return cp.abs(z) / self.volume
+            case "cash":
+                return self.c
+            case "leverage":
+                return cp.norm1(x)
+            case "turnover":
+                return cp.norm1(z) / 2
+            case "risk":
+                return self.unit * self._scaled_risk(x)
+            case "expected_return":
+                return self.mean @ x + self.risk_free * self.c
+            case "liquidation_cost":
+                return self.spread @ cp.abs(self.w)
+            case "concentration":
+                return cp.sum_largest(cp.abs(self.w), limit["count"])
+            case "linear":
+                ones = dict.fromkeys(limit.get("members", []), 1)
+                return self.vector(limit.get("coefficients", ones)) @ x
+        j = int(limit["factor"].removeprefix("factor_")) - 1
+        if limit["kind"] == "factor_exposure":
+            return self.loadings[:, j] @ x
+        return (self.loadings @ self.factor_covariance[j]) @ x / self.factor_covariance[j, j]
+
+    def _add(self, limit):
+        quantity = self.quantity(limit)
+        periods = self.request.get("periods_per_year", 252)
+        unit = self.unit if limit["kind"] == "risk" else 1
+        if limit["kind"] in ("expected_return", "liquidation_cost"):
+            unit = self.unit / 20
+        for key, sign in (("min", -1), ("max", 1)):
+            bound = limit.get(key)
+            if f"annual_{key}" in limit:
+                bound = limit[f"annual_{key}"] / periods ** (0.5 if limit["kind"] == "risk" else 1)
+            if bound is None:
+                continue
+            bounded = quantity
+            if quantity.ndim:
+                bound = self.vector(bound, np.inf)
+                present = np.flatnonzero(np.isfinite(bound))
+                bounded, bound = quantity[present], bound[present]
+            excess = bounded - bound if sign > 0 else bound - bounded
+            if limit.get("priority") is None:
+                self.constraints.append(excess / unit <= 0)
+                self.excesses.append(excess)
+            else:
+                self.net -= limit["priority"] * unit * cp.sum(cp.pos(excess / unit))
+
+    def solve(self, *extra, budget=1.0, objective=None):
+        """The optimum; minus infinity if infeasible, and plus infinity if unbounded."""
+        constraints = [cp.sum(self.w) + self.c == budget, *self.constraints, *extra]
+        goal = self.objective if objective is None else objective
+        problem = cp.Problem(cp.Maximize(goal / self.scale), constraints)
+        for tolerance, step in itertools.product((1e-10, 1e-9, 1e-8, 1e-7), (0.99, 0.8, 0.5)):
+            tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")
+                    problem.solve("CLARABEL", warm_start=False, max_step_fraction=step, **tolerances)
+            except cp.SolverError:
+                continue
+            if problem.status in ("optimal", "infeasible", "unbounded"):
+                return problem.value * self.scale
+        raise AssertionError("The reference solver failed")
+
+    def at(self, weights):
+        """The objective at these weights, and the worst excess over a hard convex limit."""
+        self.w.value, self.c.value = np.array(weights), 1 - np.sum(weights)
+        worst = max((float(np.max(excess.value)) for excess in self.excesses), default=0.0)
+        return float(self.objective.value), worst
