@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from api_schemas import sizes
-from api_schemas.common import FAIL_FAST
 from api_schemas.common import (
+    FAIL_FAST,
     Assets,
     Count,
     Date,
@@ -147,6 +147,9 @@ class Outlook(Request):
     """How many futures are simulated."""
     periods: Annotated[int, Field(ge=2, le=sizes.PATH_PERIODS), Whole] = 252
     """The length of each, in dates."""
+    holdings: Literal["final", "initial"] = "final"
+    """Start from the back-test's last holdings, or from `initial_cash` and `initial_shares` at
+    the last date's prices, as for a live portfolio."""
     block: Count = 20
     """History is resampled in runs of this many dates, with their forecasts and costs."""
     quantiles: Annotated[list[Fraction], Field(min_length=1, max_length=21)] = Field(

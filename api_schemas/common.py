@@ -128,9 +128,7 @@ class PackedMatrix(Request):
 
 
 _Rows = Annotated[list[Numbers], FAIL_FAST, Tag("array")]
-_RowsWithGaps = Annotated[
-    list[Annotated[list[Number | None], FAIL_FAST]], FAIL_FAST, Tag("array")
-]
+_RowsWithGaps = Annotated[list[Annotated[list[Number | None], FAIL_FAST]], FAIL_FAST, Tag("array")]
 _Packed = Annotated[PackedMatrix, Tag("object")]
 _MATRIX = "an array of rows, or an object with shape and base64"
 

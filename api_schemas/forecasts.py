@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from api_schemas import sizes
-from api_schemas.common import FAIL_FAST
 from api_schemas.common import (
+    FAIL_FAST,
     Answer,
     Assets,
     Count,
@@ -209,8 +209,8 @@ class BlackLittermanResponse(MeanResponse):
 
     implied_mean: dict[str, float]
     """The market-implied returns per period, before views."""
-    risk_model: EstimatedRisk
-    """The covariance plus the posterior uncertainty of the mean."""
+    risk_model: EstimatedRisk | None = omitted()
+    """The covariance plus the posterior uncertainty of the mean; up to the dense size limit."""
 
 
 class CostsResponse(Answer):

@@ -180,7 +180,7 @@ class BacktestResult(StudyResult):
 
     kind: Literal["backtest"]
     what_if: Run | None = omitted()
-    """From its date to the end, with the changed parameters."""
+    """The same run up to its date, and with the changed parameters from there on."""
     outlook: list[OutlookQuantile] | None = omitted()
     """The performance forecast."""
 

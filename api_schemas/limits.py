@@ -6,8 +6,17 @@ from pydantic import Field
 from typing_extensions import TypeAliasType
 
 from api_schemas import sizes
-from api_schemas.common import FAIL_FAST
-from api_schemas.common import Assets, Count, Name, NonNegative, PerAsset, PerAssetBound, Request, Whole
+from api_schemas.common import (
+    FAIL_FAST,
+    Assets,
+    Count,
+    Name,
+    NonNegative,
+    PerAsset,
+    PerAssetBound,
+    Request,
+    Whole,
+)
 
 
 class HardLimit(Request):

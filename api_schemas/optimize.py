@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from api_schemas import sizes
-from api_schemas.common import FAIL_FAST
 from api_schemas.common import (
+    FAIL_FAST,
     Assets,
     Fraction,
     NonNegative,

@@ -6,8 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from api_schemas import sizes
-from api_schemas.common import FAIL_FAST
-from api_schemas.common import Answer, Assets, Matrix, Name, PerAsset, Request
+from api_schemas.common import FAIL_FAST, Answer, Assets, Matrix, Name, PerAsset, Request
 
 
 class RiskData(Request):

@@ -82,6 +82,13 @@ class TimeLimitError(MarkowitzError):
     code = "time_limit"
 
 
+def time_limit_error() -> TimeLimitError:
+    return TimeLimitError(
+        "The time limit passed before a checked answer was found. Raise "
+        "options.time_limit_seconds, or make the problem smaller."
+    )
+
+
 class UnauthorizedError(MarkowitzError):
     code = "unauthorized"
 

@@ -54,7 +54,8 @@ class HardLimit:
             risk, step = form.value(weights), moved - before
             own = (1 + form.uncertainty) * form.model.volatility[assets] ** 2
             variance = risk**2 + 2 * risk * form.gradient(weights)[assets] * step + own * step**2
-            return np.sqrt(np.maximum(variance, 0)) - risk
+            change: Vector = np.sqrt(np.maximum(variance, 0)) - risk
+            return change
         if isinstance(form, forms.LargestSum):
             # Ties at the cut-off must all fall before the sum does, so each gets the credit.
             sizes = np.sort(np.abs(weights))
@@ -126,7 +127,8 @@ class Shortfall:
     def of(self, values: Matrix) -> Vector:
         """For one row of values, or for each of many."""
         below, above = np.maximum(self.lower - values, 0), np.maximum(values - self.upper, 0)
-        return below @ self.below + above @ self.above
+        shortfall: Vector = below @ self.below + above @ self.above
+        return shortfall
 
     def widest(self, values: Vector) -> float:
         """The largest miss of a sum, as the weight that would have to move."""

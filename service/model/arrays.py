@@ -1,5 +1,8 @@
 """Names for array types. n counts assets, k factors and T dates."""
 
+from collections.abc import Sequence
+from itertools import compress
+from math import sqrt
 from typing import TypeAlias
 
 import numpy as np
@@ -11,8 +14,12 @@ Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.int64]
 
 
+def names_where(names: Sequence[str], chosen: Mask) -> list[str]:
+    return list(compress(names, chosen))
+
+
 def rms(values: Vector) -> float:
-    return float(values @ values / values.size) ** 0.5  # type: ignore[no-any-return]
+    return sqrt(values @ values / values.size)
 
 
 def quantile(values: Vector, level: float) -> float:

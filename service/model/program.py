@@ -1,8 +1,8 @@
 """The convex part of a problem in canonical form, which all solvers and their check share.
 
-    minimise    cost'w + sum_c kinks[c]'|w - centres[c]| + impact'|w - holdings|^(3/2)
-                + risk_aversion * risk(w)^2 + the penalties of soft rows and boxes
-    subject to  the hard rows and boxes
+minimise    cost'w + sum_c kinks[c]'|w - centres[c]| + impact'|w - holdings|^(3/2)
+            + risk_aversion * risk(w)^2 + the penalties of soft rows and boxes
+subject to  the hard rows and boxes
 """
 
 from dataclasses import dataclass, replace

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import qr
 
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.covariance import square_root
@@ -51,6 +52,10 @@ class RiskModel:
         loadings = self.factors.loadings.nbytes if self.factors else 0
         return self.root.nbytes + 2 * self.specific.nbytes + loadings
 
+    def covariance(self) -> Matrix:
+        """The n x n matrix, for answers that ask for it. Solvers never form it."""
+        return self.root @ self.root.T + np.diag(self.specific)
+
     def variance(self, weights: Vector) -> float:
         common = weights @ self.root
         return float(common @ common + (self.specific * weights) @ weights)
@@ -67,7 +72,7 @@ class RiskModel:
             factors = Factors(whole.names, whole.loadings[rows], whole.covariance_root)
             return RiskModel(root, self.specific[rows], factors)
         if root.shape[1] > len(rows):
-            root = np.linalg.qr(root.T, mode="r").T
+            return RiskModel.from_root(np.asarray(qr(root.T, mode="r")[0][: len(rows)].T, float))
         return RiskModel.from_root(root)
 
 

@@ -6,7 +6,7 @@ from math import inf
 import numpy as np
 
 from service.errors import InfeasibleError, Relaxation, SolverFailedError, UnboundedError, listed
-from service.model.arrays import Vector
+from service.model.arrays import Vector, names_where
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program
 from service.solvers.check import CheckFailedError, LooksUnsolvableError
@@ -83,12 +83,13 @@ def _explain_infeasible(problem: Problem, whole: Program, options: SolveOptions)
     names = [problem.limits[limit].name for limit in sorted(conflict - {INTERNAL})]
 
     lower, upper = _only(program, conflict).hard_bounds
-    assets = [problem.assets[i] for i in np.flatnonzero(lower > upper)]
+    assets = names_where(problem.assets, lower > upper)
     relaxations = _relaxations(problem, program, _nearest_point(program, options))
     detail = f"The hard limits {listed(names, 20)} cannot hold together"
     detail += f" for {listed(assets)}. " if assets else ". "
     moves = [
-        f"{move.name!r} by {move.amount:.6g}" + (f" for {listed(move.assets)}" if move.assets else "")
+        f"{move.name!r} by {move.amount:.6g}"
+        + (f" for {listed(move.assets)}" if move.assets else "")
         for move in relaxations[:20]
     ]
     detail += f"Widen {', and '.join(moves)}; or give one a priority, to make it soft."
@@ -98,7 +99,9 @@ def _explain_infeasible(problem: Problem, whole: Program, options: SolveOptions)
 def _nearest_point(program: Program, options: SolveOptions) -> Vector:
     """Weights that keep the limits once these are widened as little as possible."""
     lower, upper = program.hard_bounds
-    entries = program.size * (len(program.rows) + bool(program.risks) * len(program.risk.model.root.T))
+    entries = program.size * (
+        len(program.rows) + bool(program.risks) * len(program.risk.model.root.T)
+    )
     if entries <= _MOST_CONIC_ENTRIES or (lower > upper).any():
         return least_widened_point(program, options.deadline)
     # Too large for a conic solver: keep the per-asset bounds, and widen only the sums.
@@ -112,8 +115,8 @@ def _relaxations(problem: Problem, program: Program, point: Vector) -> list[Rela
         needs.append((row.limit, row.violation(row.form.value(point)), row.unit, ()))
     for box in program.boxes:
         excess = np.maximum(box.lower - point, point - box.upper) / box.size
-        outside = np.flatnonzero(excess > 1e-6 * excess.max())
-        needs.append((box.limit, float(excess.max()), 1.0, tuple(problem.assets[i] for i in outside)))
+        outside = names_where(problem.assets, excess > 1e-6 * excess.max())
+        needs.append((box.limit, float(excess.max()), 1.0, tuple(outside)))
     needs = sorted(need for need in needs if need[0] != INTERNAL)
     noise = min(1e-9, 0.1 * max(amount / unit for _, amount, unit, _ in needs))
     return [
@@ -131,9 +134,8 @@ def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions)
     fenced = solve_checked(program.with_box(-fence, fence), options, persist=True)
     if np.abs(fenced.box_duals[-1]).max() <= 1e-7 * program.unit:
         return
-    names = [problem.assets[i] for i in np.flatnonzero(np.abs(fenced.weights) > _FENCE / 10)]
-    soft = [problem.limits[item.limit] for item in (*program.rows, *program.boxes) if item.limit >= 0]
-    soft = [limit for limit in soft if limit.soft]
+    names = names_where(problem.assets, np.abs(fenced.weights) > _FENCE / 10)
+    soft = [limit.name for limit in problem.limits if limit.soft]
     direction = fenced.weights / _FENCE
     riskless = program.risk.model.variance(direction) <= 1e-5 * program.risk.unit() ** 2
     if riskless:
@@ -144,7 +146,7 @@ def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions)
     else:
         remedy = "Add a hard risk, leverage or weight limit, or objective.risk_aversion"
     if soft:
-        remedy += f"; or raise the priority of {listed([limit.name for limit in soft])}"
+        remedy += f"; or raise the priority of {listed(soft)}"
     raise UnboundedError(
         f"The objective keeps rising as the positions in {listed(names)} grow, past "
         f"{_FENCE / 10:,.0f} times the portfolio's value. {remedy}."

@@ -35,7 +35,7 @@ def cache_folder() -> Path:
     return folder
 
 
-class KernelLocator(caching.InTreeCacheLocator):
+class KernelLocator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
         return str(cache_folder())
 
@@ -44,7 +44,7 @@ class KernelLocator(caching.InTreeCacheLocator):
         return cls(py_func, py_file)
 
 
-class KernelCache(caching.FunctionCache):
+class KernelCache(caching.FunctionCache):  # type: ignore[misc]
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
             super().save_overload(sig, data)

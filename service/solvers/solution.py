@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import Literal, NamedTuple, Self, TypeAlias
 
-from service.errors import TimeLimitError
+from service.errors import time_limit_error
 from service.model.arrays import Matrix, Vector
 from service.model.forms import Centre
 from service.solvers.asset_check import PricedAssets
@@ -28,13 +28,6 @@ class Deadline:
     def enforce(self) -> None:
         if self.remaining <= 0:
             raise time_limit_error()
-
-
-def time_limit_error() -> TimeLimitError:
-    return TimeLimitError(
-        "The time limit passed before a checked answer was found. Raise "
-        "options.time_limit_seconds, or make the problem smaller."
-    )
 
 
 @dataclass(frozen=True)

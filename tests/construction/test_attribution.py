@@ -39,7 +39,11 @@ def test_implied_returns_make_the_portfolio_optimal():
         ("target_implied_returns", answer["weights"]),
     ):
         reverse = {key: request[key] for key in ("assets", "risk_model")}
-        reverse["forecast"] = {"mean": parts[field], "covariance_uncertainty": 0.04, "risk_free": 1e-4}
+        reverse["forecast"] = {
+            "mean": parts[field],
+            "covariance_uncertainty": 0.04,
+            "risk_free": 1e-4,
+        }
         reverse["objective"] = {"risk_aversion": parts["implied_risk_aversion"]}
         assert_allclose(optimize(reverse)["weights"], weights, atol=1e-8)
 

@@ -48,7 +48,9 @@ def test_targets_keep_their_order_and_may_be_annual():
 
 
 def test_with_free_cash_it_starts_in_cash():
-    points = frontier(changed(example("frontier"), "/limits/1", {"kind": "cash", "min": 0}))["points"]
+    points = frontier(changed(example("frontier"), "/limits/1", {"kind": "cash", "min": 0}))[
+        "points"
+    ]
     assert points[0]["weights"] == [0] * 5
     assert np.all(np.diff([point["objective"] for point in points]) > 0)
 

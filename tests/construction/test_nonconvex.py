@@ -63,16 +63,22 @@ def enumerated(request):
         spans = {(max(a, c), min(b, d)) for a, b in sides for c, d in ways}
         spans |= {(0, 0)} if held == 0 or held >= trade else set()
         spans |= {(held, held)} if holding <= held <= ceiling else set()
-        choices.append([(a, b, (a, b) != (0, 0), (a, b) != (held, held)) for a, b in spans if a <= b])
+        choices.append(
+            [(a, b, (a, b) != (0, 0), (a, b) != (held, held)) for a, b in spans if a <= b]
+        )
     convex = [limit for limit in request["limits"] if limit["kind"] not in NONCONVEX]
     best = -np.inf
     for pattern in itertools.product(*choices):
         lower, upper, holds, trades = np.array(pattern, dtype=float).T
-        reachable = lower.sum() <= 1 + 1e-9 and (upper.sum() >= 1 - 1e-9 or "max" not in given["cash"])
+        reachable = lower.sum() <= 1 + 1e-9 and (
+            upper.sum() >= 1 - 1e-9 or "max" not in given["cash"]
+        )
         if holds.sum() <= most_held and trades.sum() <= most_traded and reachable:
             box = {"kind": "weight", "min": lower, "max": upper}
             # A priority far above any dual spares the diagnosis of hopeless patterns.
-            firm = [limit | {"priority": 100} if limit["kind"] == "risk" else limit for limit in convex]
+            firm = [
+                limit | {"priority": 100} if limit["kind"] == "risk" else limit for limit in convex
+            ]
             answer = optimize(request | {"limits": [*firm, box]})
             if answer["summary"]["penalty"] < 1e-9:
                 best = max(best, answer["objective"])
@@ -106,25 +112,29 @@ def test_published_minimum_buy_in_instance(outside_data):
     assert answer["status"] == "feasible"
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_generated_buy_in_instances_against_a_perspective_bound(seed):
-    """The perspective relaxation bounds the optimum tightly when the diagonal dominates."""
+def generated_buy_in(seed):
+    """An instance drawn like the published one, and the value of a good portfolio for it: the
+    exact optimum, by HiGHS on perspective cuts, when all covariances are replaced by their mean."""
     rng, size = np.random.default_rng(seed), 200
     upper = np.triu(rng.integers(1, 11, (size, size)), 1)
     covariance = upper + upper.T + np.diag(rng.uniform(2000, 4000, size))
     bounds = np.column_stack((rng.uniform(0.075, 0.125, size), rng.uniform(0.375, 0.425, size)))
     mean, floor = rng.uniform(0.002, 0.01, size), rng.uniform(0.004, 0.009)
-    own = np.diag(covariance) - 1.001 * abs(np.linalg.eigvalsh(upper + upper.T)[0])
-    x, on, squares = (cp.Variable(size) for _ in range(3))
-    rest = np.linalg.cholesky(covariance - np.diag(own))
-    constraints = [cp.sum(x) == 1, mean @ x >= floor, on <= 1]
+    x, squares, on = cp.Variable(size), cp.Variable(size), cp.Variable(size, boolean=True)
+    constraints = [cp.sum(x) == 1, 100 * mean @ x >= 100 * floor]
     constraints += [x >= cp.multiply(bounds[:, 0], on), x <= cp.multiply(bounds[:, 1], on)]
-    constraints.append(cp.SOC(on + squares, cp.vstack([2 * x, on - squares])))
-    bound = cp.Problem(cp.Minimize(own @ squares + cp.sum_squares(x @ rest)), constraints).solve()
-    request = buy_in_request(mean, covariance, bounds, floor)
+    constraints += [squares >= 2 * at * x - at**2 * on for at in np.arange(0.075, 0.15, 0.008)]
+    goal = cp.Minimize((np.diag(covariance) - 5.5) @ squares)
+    cp.Problem(goal, constraints).solve("HIGHS", mip_rel_gap=1e-3)
+    return buy_in_request(mean, covariance, bounds, floor), x.value @ covariance @ x.value
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_generated_buy_in_instances_against_a_mixed_integer_solver(seed):
+    request, rival = generated_buy_in(seed)
     answer = optimize(request)
     assert_limits_hold(request, answer)
-    assert bound * (1 - 1e-6) <= -answer["objective"] <= 1.02 * bound
+    assert -answer["objective"] <= 1.02 * rival
 
 
 def test_a_hundred_names_out_of_two_thousand():
@@ -157,7 +167,10 @@ def test_beside_a_limit_that_needs_the_conic_solver():
 def test_proven_conflicts_come_with_a_widening():
     request = changed(example("nonconvex"), "/limits/4", {"kind": "trades_count", "max": 1})
     problem = refusal(request)
-    assert (problem["code"], problem["conflicts"]) == ("infeasible", ["holdings_count", "trades_count"])
+    assert (problem["code"], problem["conflicts"]) == (
+        "infeasible",
+        ["holdings_count", "trades_count"],
+    )
     assert_limits_hold(loose := widened(request, problem["relaxations"]), optimize(loose))
 
 

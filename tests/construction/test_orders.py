@@ -18,7 +18,12 @@ def filled(request, answer):
     orders = vector({o["asset"]: signs[o["side"]] * o["shares"] for o in answer["orders"]})
     value = portfolio["cash"] + shares @ prices
     cost = np.abs(orders) @ prices * request.get("costs", {}).get("half_spread", 0)
-    return orders, (shares + orders) * prices / value, portfolio["cash"] - orders @ prices - cost, value
+    return (
+        orders,
+        (shares + orders) * prices / value,
+        portfolio["cash"] - orders @ prices - cost,
+        value,
+    )
 
 
 def account_case(seed, size, value):

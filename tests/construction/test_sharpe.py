@@ -5,7 +5,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from service.errors import MarkowitzError
-from tests.support.calls import INVESTED, LONG_ONLY, SOLVERS, changed, example, optimize, plain, refusal
+from tests.support.calls import (
+    INVESTED,
+    LONG_ONLY,
+    SOLVERS,
+    changed,
+    example,
+    optimize,
+    plain,
+    refusal,
+)
 from tests.support.instances import random_request
 from tests.support.reference import Reference
 
@@ -37,7 +46,9 @@ def test_with_free_cash_the_size_is_the_largest_allowed_or_a_stated_choice():
 
 def test_published_maximum(outside_data):
     case = json.loads((outside_data / "published/cla_turning_points.json").read_text())["cases"][2]
-    request = plain(case["mu"], case["cov"], [INVESTED, LONG_ONLY], objective={"kind": "max_sharpe"})
+    request = plain(
+        case["mu"], case["cov"], [INVESTED, LONG_ONLY], objective={"kind": "max_sharpe"}
+    )
     answer = optimize(request)
     assert_allclose(answer["weights"], case["max_sharpe"]["weights"], atol=1e-5)
     assert answer["objective"] == pytest.approx(case["max_sharpe"]["sharpe"], abs=1e-4)
@@ -55,10 +66,11 @@ def test_no_portfolio_has_a_better_ratio_on_random_requests():
         try:
             answer = optimize(request)
         except MarkowitzError as error:
-            if error.code == "no_solution_found":
-                assert reference.solve(objective=net) < 1e-9, seed
-            else:
-                assert error.code in ("infeasible", "unbounded"), seed
+            answer = error.code
+        if answer in ("no_solution_found", "infeasible", "unbounded"):
+            best = reference.solve(objective=net)
+            assert (best < 1e-9) == (answer != "unbounded"), seed
+            assert (best == -np.inf) == (answer == "infeasible"), seed
             continue
         surplus = net - answer["objective"] * reference.unit * reference.scaled_risk
         assert reference.solve(objective=surplus) == pytest.approx(0, abs=1e-9), seed

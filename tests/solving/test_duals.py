@@ -99,7 +99,9 @@ def test_each_assets_dual_is_the_gain_from_raising_its_bound(solver):
     request = request_with(limit)
     base = Reference(request).solve()
     for i, dual in enumerate(optimize(request, solver)["limits"][0]["asset_duals"]):
-        raised = changed(changed(request, f"/limits/0/min/{i}", 1e-5), f"/limits/0/max/{i}", 0.45001)
+        raised = changed(
+            changed(request, f"/limits/0/min/{i}", 1e-5), f"/limits/0/max/{i}", 0.45001
+        )
         assert dual == pytest.approx((Reference(raised).solve() - base) / 1e-5, rel=2e-3, abs=1e-8)
 
 

@@ -37,7 +37,9 @@ def test_factor_and_dense_forms_agree(solver):
     mean = reference.mean + reference.loadings @ factor["forecast"]["factor_mean"]
     dense = changed(factor, "/risk_model", {"covariance": reference.covariance})
     dense["forecast"] = {"mean": mean, "covariance_uncertainty": 0.05}
-    assert_allclose(optimize(dense, solver)["weights"], optimize(factor, solver)["weights"], atol=1e-6)
+    assert_allclose(
+        optimize(dense, solver)["weights"], optimize(factor, solver)["weights"], atol=1e-6
+    )
 
 
 def test_permuting_assets_permutes_the_answer(solver):
@@ -57,7 +59,9 @@ def test_a_model_may_cover_more_assets(solver):
     small = plain([4e-4, 6e-4], covariance[np.ix_([3, 0], [3, 0])], objective={"risk_aversion": 4})
     wide = small | {"assets": ["ELM", "ALDER"]}
     wide["risk_model"] = {"covariance": covariance, "assets": whole["assets"]}
-    assert_allclose(optimize(wide, solver)["weights"], optimize(small, solver)["weights"], atol=1e-9)
+    assert_allclose(
+        optimize(wide, solver)["weights"], optimize(small, solver)["weights"], atol=1e-9
+    )
 
 
 def test_earlier_requests_leave_no_trace(solver):
@@ -91,7 +95,9 @@ def test_huge_bounds_mean_none(solver, none):
 def test_a_huge_priority_acts_as_a_hard_limit(solver, priority):
     request = example("long_only")
     soft = request | {"limits": [limit | {"priority": priority} for limit in request["limits"]]}
-    assert_allclose(optimize(soft, solver)["weights"], optimize(request, solver)["weights"], atol=1e-6)
+    assert_allclose(
+        optimize(soft, solver)["weights"], optimize(request, solver)["weights"], atol=1e-6
+    )
 
 
 def test_singular_covariance_and_a_riskless_asset(solver):

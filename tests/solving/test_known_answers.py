@@ -18,7 +18,9 @@ def test_risk_adjusted_closed_form(solver, size):
     mean, gamma, ones = rng.normal(3e-4, 5e-4, size), 4.0, np.ones(size)
     inverse = np.linalg.inv(covariance)
     nu = (2 * gamma - ones @ inverse @ mean) / (ones @ inverse @ ones)
-    answer = optimize(plain(mean, covariance, [INVESTED], objective={"risk_aversion": gamma}), solver)
+    answer = optimize(
+        plain(mean, covariance, [INVESTED], objective={"risk_aversion": gamma}), solver
+    )
     assert answer["solver"]["name"] == solver
     assert_allclose(answer["weights"], inverse @ (mean + nu) / (2 * gamma), atol=1e-8)
     assert answer["budget_dual"] == pytest.approx(-nu, rel=1e-6)

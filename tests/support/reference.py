@@ -39,7 +39,9 @@ class Reference:
 
         self.w, self.c = cp.Variable(len(self.assets)), cp.Variable()
         x, z = self.measured(objective), self.w - self.held
-        hold = self.vector(costs.get("short")) @ cp.neg(self.w) + costs.get("borrow", 0) * cp.neg(self.c)
+        hold = self.vector(costs.get("short")) @ cp.neg(self.w) + costs.get("borrow", 0) * cp.neg(
+            self.c
+        )
         trade = self.spread @ cp.abs(z)
         if impact.any():
             trade += impact @ cp.power(cp.abs(z), 1.5)
@@ -139,12 +141,17 @@ class Reference:
             try:
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore")
-                    problem.solve("CLARABEL", warm_start=False, max_step_fraction=step, **tolerances)
+                    problem.solve(
+                        "CLARABEL", warm_start=False, max_step_fraction=step, **tolerances
+                    )
             except cp.SolverError:
                 continue
             if problem.status in ("optimal", "infeasible", "unbounded"):
                 return problem.value * self.scale
-        raise AssertionError("The reference solver failed")
+        # Clarabel fails on a few of these plain formulations in a thousand.
+        problem.solve("SCS", eps=1e-9, max_iters=200_000)
+        assert problem.status in ("optimal", "infeasible", "unbounded"), "The reference failed"
+        return problem.value * self.scale
 
     def at(self, weights):
         """The objective at these weights, and the worst excess over a hard convex limit."""

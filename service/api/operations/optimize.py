@@ -50,7 +50,9 @@ def run_frontier(
             problem, point.weights, evaluation, point.proven, request.periods_per_year
         )
         points.append(FrontierPoint(**fields, risk_target=point.risk_target))
-    return FrontierResponse(**answer_fields(rebalance.notices), assets=request.assets, points=points)
+    return FrontierResponse(
+        **answer_fields(rebalance.notices), assets=request.assets, points=points
+    )
 
 
 def _targets(request: FrontierRequest) -> int | list[float]:

@@ -10,7 +10,7 @@ import pybase64
 from api_schemas import sizes
 from api_schemas.common import PackedMatrix, nearest_hint
 from service.errors import InvalidInputError, TooLargeError, listed, pointer_to
-from service.model.arrays import Mask, Matrix, Vector
+from service.model.arrays import Mask, Matrix, Vector, names_where
 
 PerAssetValue = float | Sequence[float | None] | Mapping[str, float | None]
 MatrixValue = Sequence[Sequence[float | None]] | PackedMatrix
@@ -66,7 +66,7 @@ class Universe:
         if default is not None:
             vector[gaps] = default
         elif gaps.any():
-            missing = [self.names[i] for i in np.flatnonzero(gaps)]
+            missing = names_where(self.names, gaps)
             raise InvalidInputError(
                 f"There is no value for {listed(missing)}. This field has no default, so give "
                 "one for every asset.",

@@ -1,7 +1,7 @@
 """The one place where JSON is decoded, parsed and validated."""
 
 import json
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jiter
 from pydantic import BaseModel, ValidationError
@@ -19,7 +19,7 @@ _NOT_BY_ASSET |= {"risk_targets", "annual_risk_targets", "parameters"}
 _ROW_PER_ASSET = {"covariance", "loadings"}
 
 
-def parse(body: bytes) -> Any:
+def parse(body: bytes, allow_repeats: bool = False) -> Any:
     """UTF-8, -16 or -32, with or without a byte-order mark. A repeated key is an error, since
     it would silently drop a ticker. NaN gets through, for validation to name its place."""
     if len(body) > sizes.JSON_VALUES and sum(map(body.count, b",[{")) > sizes.JSON_VALUES:
@@ -30,7 +30,7 @@ def parse(body: bytes) -> Any:
     try:
         if encoding != "utf-8":
             body = body.decode(encoding).encode()
-        return jiter.from_json(body, catch_duplicate_keys=True, cache_mode="keys")
+        return jiter.from_json(body, catch_duplicate_keys=not allow_repeats, cache_mode="keys")
     except UnicodeError as error:
         raise MalformedJsonError(f"The body is not valid {encoding}: {error}.") from None
     except ValueError as error:
@@ -60,7 +60,8 @@ def read(schema: type[Schema], body: bytes) -> Schema:
 def _fault(document: Any, error: ErrorDetails) -> Fault:
     # Pydantic's location also holds the tags of unions, which are not in the document.
     path: list[str | int] = []
-    node, assets = document, None
+    node: Any = document
+    assets = None
     for part in error["loc"]:
         if isinstance(node, dict):
             holder = node["market"] if isinstance(node.get("market"), dict) else node
@@ -69,7 +70,7 @@ def _fault(document: Any, error: ErrorDetails) -> Fault:
             isinstance(node, list) and isinstance(part, int)
         ):
             path.append(part)
-            node = node[part]
+            node = cast(Any, node)[part]
     context, message = error.get("ctx", {}), error["msg"].removesuffix(".")
     match error["type"]:
         case "missing":

@@ -103,7 +103,7 @@ def _bound(
     values = np.atleast_1d(bound)
     present = values[np.isfinite(values)]
     if not present.size:
-        return bound  # type: ignore[no-any-return]
+        return bound
     lowest, highest = float(present.min()), float(present.max())
     if lowest < 0 and not ("min" in fields and "max" in fields):
         detail = f"A {kind} is never negative, so its {side} cannot be {lowest:.8g}."
@@ -120,7 +120,7 @@ def _bound(
         if not _many(given):
             return outwards * inf
         values[outwards * values >= far] = outwards * inf
-    return bound  # type: ignore[no-any-return]
+    return bound
 
 
 def _many(value: Any) -> bool:

@@ -22,7 +22,13 @@ def implausible(problem: Problem, periods_per_year: float) -> list[Notice]:
     typical = [
         ("volatility", volatility, sqrt(periods_per_year), _ANNUAL_VOLATILITY, "/risk_model"),
         ("mean", _median(np.abs(forecast.mean)), periods_per_year, _ANNUAL_MEAN, "/forecast/mean"),
-        ("return on cash", forecast.risk_free, periods_per_year, _ANNUAL_RATE, "/forecast/risk_free"),
+        (
+            "return on cash",
+            forecast.risk_free,
+            periods_per_year,
+            _ANNUAL_RATE,
+            "/forecast/risk_free",
+        ),
         ("shorting fee", _median(costs.short), periods_per_year, 2 * _ANNUAL_RATE, "/costs/short"),
         ("borrowing fee", costs.borrow, periods_per_year, _ANNUAL_RATE, "/costs/borrow"),
     ]
@@ -37,7 +43,12 @@ def implausible(problem: Problem, periods_per_year: float) -> list[Notice]:
             notices.append(Notice(code, message, pointer))
     fractions = [
         ("half-spread", _median(costs.half_spread), 0.02, "/costs/half_spread"),
-        ("sum of absolute weights", float(np.abs(problem.holdings).sum()), 20, "/portfolio/weights"),
+        (
+            "sum of absolute weights",
+            float(np.abs(problem.holdings).sum()),
+            20,
+            "/portfolio/weights",
+        ),
     ]
     if problem.benchmark is not None:
         fractions.append(("benchmark's sum", float(problem.benchmark.sum()), 20, "/benchmark"))

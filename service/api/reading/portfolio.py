@@ -46,7 +46,9 @@ def require_fractions(weights: Vector, universe: Universe, pointer: str) -> None
     universe.refuse(np.abs(weights) > LARGEST_HOLDING, weights, None, pointer, rule)
 
 
-def _account_of_shares(given: Portfolio, universe: Universe, prices: Vector, lots: Vector) -> Account:
+def _account_of_shares(
+    given: Portfolio, universe: Universe, prices: Vector, lots: Vector
+) -> Account:
     shares = universe.vector(0.0 if given.shares is None else given.shares, "/portfolio/shares", 0)
     account = Account(shares, given.cash or 0.0, prices, lots)
     if account.value < 1e-9:

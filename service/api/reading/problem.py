@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from api_schemas import optimize as schemas
-from service.api.reading.arrays import Universe
+from service.api.reading.arrays import PerAssetValue, Universe
 from service.api.reading.limits import LimitContext, read_limits
 from service.api.reading.plausibility import implausible
 from service.api.reading.portfolio import read_portfolio, require_fractions
@@ -62,7 +62,7 @@ def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Reb
     return Rebalance(request, problem, account, notices)
 
 
-def read_benchmark(given: schemas.PerAsset | None, universe: Universe) -> Vector | None:
+def read_benchmark(given: PerAssetValue | None, universe: Universe) -> Vector | None:
     if given is None:
         return None
     benchmark = universe.vector(given, "/benchmark", 0.0)

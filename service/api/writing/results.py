@@ -47,7 +47,9 @@ def write_optimum(
     solution, evaluation = solved.solution, optimum.evaluation
     notices = [*rebalance.notices, *solved.notices, *(orders.notices if orders else ())]
     if request.options.solver not in ("auto", solution.solver):
-        message = f"The answer of {request.options.solver} failed the check; {solution.solver}'s passed."
+        message = (
+            f"The answer of {request.options.solver} failed the check; {solution.solver}'s passed."
+        )
         notices.append(Notice("solver_replaced", message, "/options/solver"))
     limits = [
         results.LimitResult(
@@ -57,8 +59,14 @@ def write_optimum(
     ]
     return results.OptimizeResponse(
         **answer_fields(notices),
-        **target_fields(problem, optimum.weights, evaluation, optimum.proven, request.periods_per_year),
-        **(_order_fields(problem, rebalance.account, orders) if rebalance.account and orders else {}),
+        **target_fields(
+            problem, optimum.weights, evaluation, optimum.proven, request.periods_per_year
+        ),
+        **(
+            _order_fields(problem, rebalance.account, orders)
+            if rebalance.account and orders
+            else {}
+        ),
         assets=request.assets,
         limits=limits,
         budget_dual=solved.dual_scale * solution.budget_dual + 0.0,
@@ -77,7 +85,12 @@ def write_optimum(
 
 def _order_fields(problem: Problem, account: Account, orders: Orders) -> dict[str, Any]:
     traded = np.flatnonzero(orders.shares)
-    lines = zip(traded, orders.shares[traded].tolist(), account.prices[traded].tolist(), strict=True)
+    lines = zip(
+        traded.tolist(),
+        orders.shares[traded].tolist(),
+        account.prices[traded].tolist(),
+        strict=True,
+    )
     states = zip(problem.limits, orders.evaluation.limits, strict=True)
     return {
         "orders": [

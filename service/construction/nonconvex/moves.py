@@ -1,54 +1,14 @@
-"""Use a solution's prices to guess which changes of pattern are worth a solve."""
+"""The changes of pattern that are worth a solve."""
 
 from collections.abc import Iterator
-from itertools import product
 from math import inf
 
 import numpy as np
 
-from service.construction.nonconvex.pieces import KEEP, RELAXED, Pieces
-from service.construction.optimum import variance_price
-from service.model.arrays import Indices, Matrix, Vector
-from service.model.forms import Centre
-from service.model.program import Program
-from service.solvers.solution import Solution
+from service.construction.nonconvex.pieces import KEEP, Pieces
+from service.model.arrays import Indices, Matrix
 
 _SHORTLIST = 12  # changes of each sort that are paired up
-
-
-def piece_losses(program: Program, solution: Solution, pieces: Pieces) -> Matrix:
-    """(pieces, n): the objective lost by moving one asset to its best place in each piece,
-    at today's prices and with its own curvature."""
-    weights, prices, model = solution.weights, solution.prices, program.risk.model
-    own_variance = model.specific if model.specific.any() else model.volatility**2
-    curvature = 2 * variance_price(program, solution) * own_variance
-    curvature = curvature + 0.05 * program.unit / max(float(np.abs(weights).max()), 0.01)
-
-    def loss(x: Matrix) -> Matrix:
-        total = prices.price * x + curvature / 2 * (x - weights) ** 2
-        for centre in Centre:
-            if prices.kinks[centre].any():
-                total += prices.kinks[centre] * np.abs(x - prices.centres[centre])
-        if prices.impact.any():
-            total += prices.impact * np.abs(x - prices.centres[Centre.HOLDINGS]) ** 1.5
-        for box in program.boxes:
-            if box.priority < inf:
-                outside = np.maximum(np.maximum(box.lower - x, x - box.upper), 0)
-                total += box.priority / box.size * outside
-        return total
-
-    active = prices.kinks[Centre.BENCHMARK] * np.sign(weights - prices.centres[Centre.BENCHMARK])
-    places: list[Vector] = [weights, *prices.centres[:2]]
-    for long, buying in product((-1, 1), repeat=2):
-        slope = prices.price + long * prices.kinks[0] + buying * prices.kinks[1] + active
-        places.append(weights - slope / curvature)
-        if prices.impact.any():
-            places.append(weights - 0.2 * slope / curvature)
-    candidates = np.array(places)
-    best = candidates[loss(candidates).argmin(axis=0), pieces.assets]
-    inside = np.clip(best, pieces.lower[:RELAXED], pieces.upper[:RELAXED])
-    inside = np.where(pieces.valid, inside, weights)
-    return np.where(pieces.valid, loss(inside) - loss(weights), inf)
 
 
 def neighbours(pattern: Indices, losses: Matrix, pieces: Pieces) -> Iterator[Indices]:
@@ -90,7 +50,11 @@ def neighbours(pattern: Indices, losses: Matrix, pieces: Pieces) -> Iterator[Ind
     swaps = (change[:, first] * change[:, second] < 0).any(axis=0)
     pairs = np.column_stack((first, second))
     order = np.argsort(cost[first] + cost[second], kind="stable")
-    queues = [singles[:, None], pairs[order][(fits & swaps)[order]], pairs[order][(fits & ~swaps)[order]]]
+    queues = [
+        singles[:, None],
+        pairs[order][(fits & swaps)[order]],
+        pairs[order][(fits & ~swaps)[order]],
+    ]
     for turn in range(max(map(len, queues))):
         for queue, share in zip(queues, (1, 3, 1), strict=True):
             for move in queue[turn * share : (turn + 1) * share]:

@@ -30,6 +30,7 @@ class Pieces:
                 self.caps[form.centre] = min(self.caps[form.centre], float(limit.upper))
         if problem.frozen is not None:
             minimum[:, problem.frozen] = 0
+        self.minimum: Matrix = minimum
 
         centres = problem.centres[:2]
         starts = np.where(minimum > 0, centres - minimum, inf)
@@ -38,7 +39,9 @@ class Pieces:
         lower = np.array([*centres, np.full(size, -inf), first_end, ends.max(axis=0)])
         upper = np.array([*centres, starts.min(axis=0), starts.max(axis=0), np.full(size, inf)])
         floor, ceiling = program.hard_bounds
-        self.valid = (np.maximum(lower, floor) <= np.minimum(upper, ceiling) + _SLACK) & (lower < inf)
+        self.valid = (np.maximum(lower, floor) <= np.minimum(upper, ceiling) + _SLACK) & (
+            lower < inf
+        )
         self.valid[ZERO] &= (held == 0) | (np.abs(held) >= minimum[Centre.HOLDINGS] - _SLACK)
         self.valid[KEEP] &= (held != 0) & (np.abs(held) >= minimum[Centre.ZERO] - _SLACK)
         upper = np.clip(upper, floor, ceiling)

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.construction.nonconvex.moves import neighbours, piece_losses
+from service.construction.nonconvex.local_model import LocalModel
+from service.construction.nonconvex.moves import neighbours
 from service.construction.nonconvex.pieces import KEEP, RELAXED, Pieces
+from service.construction.nonconvex.repack import repack
 from service.errors import TimeLimitError
-from service.model.arrays import Indices
+from service.model.arrays import Indices, Matrix
 from service.model.program import Program
 from service.solvers.check import CheckFailedError
 from service.solvers.solution import Deadline, Solution, SolveOptions
@@ -18,7 +20,8 @@ from service.solvers.structured.solver import uncovered
 
 # Hard sums are priced this high instead, so that a rounding that breaks one can be repaired.
 _ELASTIC_PRIORITY = 1e4
-_PATIENCE = 80  # solves without a gain before a search gives up
+_PATIENCE = 50  # solves without a gain before a search gives up
+_REPACKS = 3
 _LEANINGS = (1.0, 0.2, 5.0)  # how much further a point seems than an interval, per dive
 
 
@@ -37,21 +40,28 @@ class Search:
         self._elastic = program.softened(_ELASTIC_PRIORITY * program.unit)
         # Leave time for the final solve.
         self._options = replace(options, deadline=Deadline.after(0.7 * options.deadline.remaining))
-        work = program.size * (program.risk.model.root.shape[1] + 20)
+        work = program.size * (min(program.risk.model.root.shape[1], 50) + 20)
         self._solves_left = int(np.clip(6e6 / work, 30, 500)) if improve else 0
         if uncovered(program) or options.solver in ("clarabel", "osqp"):
             self._solves_left //= 4
+        self._improving = improve
         self._seen: set[bytes] = set()
         self.best: Trial | None = None
         self.timed_out = False
+
+    @property
+    def found(self) -> bool:
+        return self.best is not None and self.best.feasible
 
     def run(self, relaxed: Solution, start: Indices | None = None) -> None:
         try:
             if start is not None:
                 self._improve(self._trial(start, relaxed))
             for leaning in _LEANINGS:
-                if self._solves_left > 0 or self.best is None or not self.best.feasible:
+                if self._solves_left > 0 or not self.found:
                     self._improve(self._dive(relaxed, leaning))
+            if self._pieces.minimum.any() and (self._improving or not self.found):
+                self._repack()
         except TimeLimitError:
             self.timed_out = True
 
@@ -105,13 +115,14 @@ class Search:
             strays = np.flatnonzero((closest > 0) & (fixed == RELAXED))
             if (over > 0).any():
                 caps = pieces.caps + np.floor(np.maximum(over, 0) * max(0.85 - pace, 0))
-                losses = piece_losses(self._elastic, solution, pieces)
-                fitted = pieces.fit_counts(nearest, losses, caps)
+                fitted = pieces.fit_counts(nearest, self._losses(solution), caps)
                 if pace == 1 or (fitted == nearest).all():
                     return self._trial(fitted, solution)
                 # Fix all who take no place in a full count, or others would fill those freed.
                 saves = (pieces.counts[:, fitted, pieces.assets][over > 0] == 0).any(axis=0)
-                fixed = np.where(saves | (fitted != nearest), fitted, np.where(fixed > KEEP, fixed, RELAXED))
+                fixed = np.where(
+                    saves | (fitted != nearest), fitted, np.where(fixed > KEEP, fixed, RELAXED)
+                )
             elif strays.size and pace < 1:
                 clearest = np.argsort(closest[strays] / next_closest[strays], kind="stable")
                 chosen = strays[clearest[: ceil(pace * strays.size)]]
@@ -123,17 +134,31 @@ class Search:
                 return None
             solution = following
 
+    def _repack(self) -> None:
+        for _ in range(_REPACKS):
+            if (best := self.best) is None:
+                return
+            model = LocalModel.around(self._elastic, best.solution)
+            pattern = repack(
+                best.pattern, best.solution, model, self._pieces, self._options.deadline
+            )
+            self._trial(pattern, best.solution)
+            if self.best is best:
+                return
+
     def _improve(self, current: Trial | None) -> None:
         while current is not None:
-            losses = piece_losses(self._elastic, current.solution, self._pieces)
-            stop_at = self._solves_left - _PATIENCE
-            if current.feasible or self._solves_left < -2 * _PATIENCE:
-                stop_at = max(stop_at, 0)
+            # Repairing a rounding may overdraw the budget; nothing else may.
+            overdraft = 0 if self.found else 4 * _PATIENCE
+            stop_at = max(self._solves_left - _PATIENCE, -overdraft)
             before, current = current, None
-            for pattern in neighbours(before.pattern, losses, self._pieces):
+            for pattern in neighbours(before.pattern, self._losses(before.solution), self._pieces):
                 if self._solves_left <= stop_at:
                     return
                 trial = self._trial(pattern, before.solution)
                 if trial is not None and self._better(trial, before):
                     current = trial
                     break
+
+    def _losses(self, solution: Solution) -> Matrix:
+        return LocalModel.around(self._elastic, solution).losses(self._pieces)

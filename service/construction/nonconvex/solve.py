@@ -6,13 +6,19 @@ from service.construction.convex import solve_convex
 from service.construction.nonconvex.pieces import Pieces
 from service.construction.nonconvex.search import Search
 from service.construction.optimum import Optimum, Solved, to_optimum
-from service.errors import InfeasibleError, NoSolutionFoundError, Relaxation, listed
+from service.errors import (
+    InfeasibleError,
+    NoSolutionFoundError,
+    Relaxation,
+    listed,
+    time_limit_error,
+)
 from service.model.evaluation import evaluate
 from service.model.limits import Limit
 from service.model.notice import Notice
 from service.model.problem import Problem
 from service.model.program import Program, to_program
-from service.solvers.solution import SolveOptions, time_limit_error
+from service.solvers.solution import SolveOptions
 
 _SHARPE_ROUNDS = 3
 
@@ -30,7 +36,9 @@ def solve_nonconvex(
     solved, pattern = relaxed, None
     # A ratio is searched at a fixed risk aversion, which each better pattern revises.
     for _ in range(_SHARPE_ROUNDS if problem.objective.kind == "max_sharpe" else 1):
-        search = Search(replace(program, risk_aversion=solved.program.risk_aversion), pieces, options)
+        search = Search(
+            replace(program, risk_aversion=solved.program.risk_aversion), pieces, options
+        )
         search.run(solved.solution, pattern)
         if search.best is None or not search.best.feasible:
             raise time_limit_error() if search.timed_out else _not_found(problem, search)
@@ -91,7 +99,9 @@ def _explain_impossible(
     return InfeasibleError(f"{detail}. Widen {moves or 'one of them'}.", names, relaxations)
 
 
-def _least_widening(problem: Problem, unrounded: Optimum, options: SolveOptions) -> list[Relaxation]:
+def _least_widening(
+    problem: Problem, unrounded: Optimum, options: SolveOptions
+) -> list[Relaxation]:
     """Start from the widening of the nonconvex limits that admits the relaxation's answer, and
     take back as much of each as the search can do without."""
     amounts = {
@@ -108,7 +118,7 @@ def _least_widening(problem: Problem, unrounded: Optimum, options: SolveOptions)
             return False
         search = Search(program, pieces, options, improve=False)
         search.run(unrounded.solved.solution)
-        return search.best is not None and search.best.feasible
+        return search.found
 
     for index, enough in amounts.items():
         whole = not problem.limits[index].quantity.per_asset

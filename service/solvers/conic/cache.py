@@ -44,7 +44,7 @@ def formulate(structure: Structure, numbers: Numbers) -> tuple[Formulation, bool
     key: Hashable = structure
     if entries > room:
         constants = frozenset({"root"})
-        key = (structure, hashlib.sha256(numbers["root"]).digest())
+        key = (structure, hashlib.sha256(numbers["root"].tobytes()).digest())
     cache = _cache()
     cached = key in cache
     if not cached:

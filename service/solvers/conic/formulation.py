@@ -71,7 +71,10 @@ class Formulation:
         """A variable for |w - centre|, since parameter times |w - parameter| is not DPP."""
         if centre not in self._distances:
             distance = self._distances[centre] = cp.Variable(self.structure.size)
-            self.constraints += [distance >= self._offset(centre), distance >= -self._offset(centre)]
+            self.constraints += [
+                distance >= self._offset(centre),
+                distance >= -self._offset(centre),
+            ]
         return self._distances[centre]
 
     def _risk_parts(self, centre: Centre) -> Expression:
@@ -115,7 +118,9 @@ class Formulation:
                 self._charges.append(self._leaf(f"row{index}priority") * violation)
                 sides.append((side, self._require(side * excess <= violation)))
             else:
-                sides.append((side or 1, self._require(side * excess <= 0 if side else excess == 0)))
+                sides.append(
+                    (side or 1, self._require(side * excess <= 0 if side else excess == 0))
+                )
         self.row_constraints.append(sides)
 
     def _add_boxes(self) -> None:

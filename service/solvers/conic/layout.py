@@ -77,7 +77,9 @@ def lay_out(program: Program) -> tuple[Structure, Numbers]:
 def _row(row: Row, name: str, unit: float, numbers: Numbers) -> RowShape:
     form, soft = row.form, row.priority < inf
     constant = form.constant if isinstance(form, forms.Linear) else 0.0
-    bounds = {0: row.upper} if row.lower == row.upper and not soft else {-1: row.lower, 1: row.upper}
+    bounds = (
+        {0: row.upper} if row.lower == row.upper and not soft else {-1: row.lower, 1: row.upper}
+    )
     sides = tuple(side for side, bound in bounds.items() if abs(bound) < inf)
     for side in sides:
         numbers[f"{name}bound{side}"] = np.array((bounds[side] - constant) / row.unit)

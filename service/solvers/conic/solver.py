@@ -61,7 +61,7 @@ def not_quadratic(program: Program) -> str | None:
 
 
 def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
-    """Solve from scratch: a warm start would let one request's settings and answer reach the next."""
+    """Solve from scratch: a warm start would carry one request's settings into the next."""
     deadline.enforce()
     settings = attempt.settings | {"time_limit": min(deadline.remaining, 1e6)}
     if attempt.solver == "clarabel":
@@ -95,7 +95,8 @@ def solve(program: Program, attempt: Attempt, deadline: Deadline) -> Solution:
 
 def _claim(program: Program, formulation: Formulation, cached: bool) -> Candidate:
     def dual(constraint: Any) -> Vector:
-        return np.atleast_1d(constraint.dual_value) * program.unit
+        value: Vector = np.atleast_1d(constraint.dual_value) * program.unit
+        return value
 
     row_duals = [
         sum(side * float(dual(constraint)[0]) for side, constraint in sides) / row.unit

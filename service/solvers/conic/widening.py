@@ -34,7 +34,9 @@ def least_widened_point(program: Program, deadline: Deadline) -> Vector:
         for side, bound in ((-1, box.lower), (1, box.upper)):
             assets = np.flatnonzero(np.isfinite(bound))
             if assets.size:
-                constraints.append(side * (weights[assets] - bound[assets]) <= amount * size[assets])
+                constraints.append(
+                    side * (weights[assets] - bound[assets]) <= amount * size[assets]
+                )
     problem = cp.Problem(cp.Minimize(total), constraints)
     for attempt in CLARABEL:
         try:

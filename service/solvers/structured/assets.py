@@ -12,7 +12,9 @@ _DUST = 1e-12
 
 
 @kernel
-def segments(bends: Matrix, lower: Matrix, upper: Matrix, priority: Matrix) -> tuple[Matrix, Matrix]:
+def segments(
+    bends: Matrix, lower: Matrix, upper: Matrix, priority: Matrix
+) -> tuple[Matrix, Matrix]:
     """Sort each asset's bends into `Assets.edges`, and find the soft boxes' `Assets.slopes`."""
     count, size = bends.shape
     edges = np.full((count + 1, size), -inf)

@@ -25,7 +25,9 @@ def solve_subsystem(matrix: Matrix, vector: Vector, pinned: Vector) -> Vector:
 
 
 @kernel
-def minimise_in_box(matrix: Matrix, pull: Vector, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+def minimise_in_box(
+    matrix: Matrix, pull: Vector, low: Vector, high: Vector
+) -> tuple[Vector, Vector]:
     """Minimise x' matrix x / 2 - pull'x over low <= x <= high, a box around zero.
 
     Returns x and, for each entry, -1 or 1 if it is pinned at its low or high end.

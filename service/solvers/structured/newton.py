@@ -173,7 +173,7 @@ def _columns(
 def _factor_space_system(
     root: Matrix, theta: float, free: Indices, curvature: Vector, columns: Matrix
 ) -> Matrix:
-    """B'B, plus the identity on the factors, for B = curvature^-1/2 [sqrt(theta) root, columns']."""
+    """B'B plus the factors' identity, for B = curvature^-1/2 [sqrt(theta) root, columns']."""
     rank, extra = root.shape[1], len(columns)
     system = np.zeros((rank + extra, rank + extra))
     block = np.empty((min(_BLOCK, free.size), rank + extra))

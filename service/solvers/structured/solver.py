@@ -146,7 +146,7 @@ class StructuredSolver:
             boxes[0, b], boxes[1, b] = box.lower, box.upper
             boxes[2, b] = box.priority / program.unit / box.size
         priced = rows.centre[0 if rows.high[ROBUST] else 1 :].tolist()
-        kinked = program.kinks.any(axis=1)
+        kinked = np.count_nonzero(program.kinks, axis=1)
         bends = [program.centres[c] for c in range(3) if c == 0 or kinked[c] or c in priced]
         bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
         edges, slopes = segments(np.array(bends), boxes[0], boxes[1], boxes[2])

@@ -1,0 +1,45 @@
+# `make run` and `make test` set up all that they need, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint integration install openapi lock
+
+run: .venv/run.stamp
+	$(BIN)/markowitz serve $(ARGS)
+
+install: .venv/run.stamp
+
+test: .venv/dev.stamp
+	$(BIN)/markowitz warm
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" $(ARGS)
+
+# Needs PostgreSQL, nginx, npm and Python 3.13; .ci/run installs them.
+integration: .venv/integration.stamp
+	$(BIN)/markowitz warm
+	$(BIN)/pytest -n 2 --dist loadfile -m integration $(ARGS)
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+openapi: .venv/run.stamp
+	$(BIN)/markowitz openapi > openapi.json
+
+LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+ALL := requirements/integration.txt
+lock: .venv/integration.stamp
+	$(LOCK) pyproject.toml --extra dask --group build --group dev --group integration -o $(ALL) $(ARGS)
+	$(LOCK) pyproject.toml --extra dask --group dev -c $(ALL) -o requirements/dev.txt
+	$(LOCK) pyproject.toml --extra dask -c $(ALL) -o requirements/run.txt
+	$(LOCK) --group build -c $(ALL) -o requirements/build.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=..." if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+
+.venv/%.stamp: requirements/%.txt requirements/build.txt pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-deps -r $< -r requirements/build.txt
+	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@

@@ -1,0 +1,1 @@
+"""The server process. It never parses a body or imports numerical code, so it stays responsive."""

@@ -1,0 +1,87 @@
+"""The FastAPI application."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from itertools import chain
+
+from fastapi import FastAPI
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Match
+
+from service.api.http.auth import Keys
+from service.api.http.dispatch import Dispatcher
+from service.api.http.endpoints import ENDPOINTS, STATIC_PATH
+from service.api.http.exchange import Exchange
+from service.api.http.gate import Gate
+from service.api.http.lookups import Lookups
+from service.api.http.metrics import Metrics
+from service.api.http.openapi import TITLE, openapi_document
+from service.api.messages import Reply
+from service.errors import MethodNotAllowedError, NotFoundError
+from service.runtime.pool import WorkerPool
+from service.runtime.processes import warm_context
+from service.runtime.runner import JobRunner
+from service.runtime.settings import Settings
+from service.runtime.store.storage import Storage
+
+
+def create_app(settings: Settings) -> FastAPI:
+    metrics, storage = Metrics(), Storage(settings)
+    context = warm_context("service.api.work.warm")
+    pool = WorkerPool(settings, context, "service.api.work.handlers:set_up", metrics.restart)
+    runner = JobRunner(settings, storage, context, "service.api.work.jobs:run_job")
+    metrics.gauge("queue_depth", "Requests waiting for a worker.", lambda: pool.waiting)
+    metrics.gauge("workers_busy", "Workers on a request.", lambda: pool.busy)
+    metrics.gauge("workers_ready", "Workers that are warm.", lambda: pool.size)
+    metrics.gauge("jobs_running", "Jobs on this replica.", lambda: runner.running)
+    metrics.gauge("database_up", "1 if the last poll for jobs worked.", lambda: runner.database_up)
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        pool.start()
+        runner.start()
+        try:
+            yield
+        finally:
+            await pool.stop()
+            await asyncio.to_thread(runner.stop)
+            storage.database.close()
+
+    app: FastAPI = FastAPIOffline(
+        title=TITLE,
+        lifespan=lifespan,
+        static_url=STATIC_PATH,
+        redoc_url=None,
+        redirect_slashes=False,
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+    )
+    app.openapi = openapi_document  # type: ignore[method-assign]
+    dispatcher = Dispatcher(settings, pool, runner, metrics)
+    lookups = Lookups(storage, pool, runner, metrics)
+    for endpoint in chain(*ENDPOINTS.values()):
+        handler = (
+            dispatcher.route(endpoint.name) if endpoint.request else getattr(lookups, endpoint.name)
+        )
+        app.add_api_route(endpoint.path, handler, methods=[endpoint.method], name=endpoint.name)
+    app.add_exception_handler(HTTPException, _no_such_route)
+    app.add_middleware(Gate, keys=Keys(settings.api_keys.get_secret_value()), metrics=metrics)
+    return app
+
+
+async def _no_such_route(request: Request, error: Exception) -> Response:
+    exchange = Exchange.of(request.scope)
+    if not isinstance(error, HTTPException) or error.status_code != 405:
+        return exchange.respond(Reply().refuse(NotFoundError("There is no such route. See /docs.")))
+    routes = [
+        route for route in request.app.routes if route.matches(request.scope)[0] != Match.NONE
+    ]
+    methods = ", ".join(sorted({m for route in routes for m in getattr(route, "methods", ["GET"])}))
+    response = exchange.respond(
+        Reply().refuse(MethodNotAllowedError(f"This route takes {methods}."))
+    )
+    response.headers["Allow"] = methods
+    return response

@@ -1,0 +1,91 @@
+"""The routes that have a body, which a worker reads and answers."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
+
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import Response
+
+from service.api.http.exchange import Exchange
+from service.api.http.intake import Intake
+from service.api.http.metrics import Metrics
+from service.api.messages import Body, Reply
+from service.errors import MarkowitzError
+from service.runtime.logs import logger
+from service.runtime.pool import WorkerPool
+from service.runtime.runner import JobRunner
+from service.runtime.settings import Settings
+
+_HANDLER = "service.api.work.handlers:handle"
+
+
+class Dispatcher:
+    def __init__(
+        self, settings: Settings, pool: WorkerPool, runner: JobRunner, metrics: Metrics
+    ) -> None:
+        self._settings, self._pool, self._runner, self._metrics = settings, pool, runner, metrics
+        self._intake = Intake(settings)
+
+    def route(self, operation: str) -> Callable[[Request], Awaitable[Response]]:
+        async def endpoint(request: Request) -> Response:
+            exchange = Exchange.of(request.scope)
+            self._pool.require_room()
+            # The place in the queue is taken only now, so that slow senders cannot hold one.
+            async with self._intake.body(request) as body:
+                with self._pool.admission():
+                    reply = await _while_connected(request, self._answer(operation, exchange, body))
+            if reply.status == 202:
+                self._runner.wake()
+            return exchange.respond(reply)
+
+        return endpoint
+
+    async def _answer(self, operation: str, exchange: Exchange, body: Body) -> Reply:
+        started = time.perf_counter()
+        reply = await self._run(operation, exchange, body)
+        if reply.code != "ok":
+            return reply
+        if operation == "optimize_batch":
+            return await self._batch(exchange, reply.items)
+        exchange.seconds["queue"] = time.perf_counter() - started - sum(reply.seconds.values())
+        return reply
+
+    async def _run(self, operation: str, exchange: Exchange, body: Body) -> Reply:
+        try:
+            reply: Reply = await self._pool.run(_HANDLER, operation, exchange.tenant, body)
+        except MarkowitzError as error:
+            return Reply().refuse(error)
+        self._metrics.reply(reply)
+        if reply.trace:
+            logger.error("request crashed", extra={"request_id": exchange.id, "trace": reply.trace})
+        return reply
+
+    async def _batch(self, exchange: Exchange, items: list[bytes]) -> Reply:
+        """Each item queues anew, so other callers get their turns in between."""
+        waiting = iter(enumerate(items))
+
+        async def lane() -> None:
+            for index, item in waiting:
+                reply = await self._run("optimize", exchange, Body(item))
+                items[index] = b'{"%s":%s}' % (
+                    b"result" if reply.code == "ok" else b"error",
+                    reply.body,
+                )
+
+        await asyncio.gather(*(lane() for _ in range(self._settings.workers)))
+        return Reply(body=b'{"results":[%s]}' % b",".join(items))
+
+
+async def _while_connected(request: Request, work: Coroutine[Any, Any, Reply]) -> Reply:
+    """Once the body is read, the only message left to receive is the client's leaving."""
+    task, leaving = asyncio.ensure_future(work), asyncio.ensure_future(request.receive())
+    try:
+        await asyncio.wait((task, leaving), return_when=asyncio.FIRST_COMPLETED)
+        if not task.done():
+            raise ClientDisconnect
+        return task.result()
+    finally:
+        task.cancel()
+        leaving.cancel()

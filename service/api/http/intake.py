@@ -1,0 +1,74 @@
+"""Receiving a body, within limits of size and time."""
+
+import asyncio
+import tempfile
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from typing import IO
+
+from starlette.requests import Request
+
+from service.api.messages import Body
+from service.api.reading.body import body_too_large
+from service.errors import OverloadedError, RequestTimeoutError, UnsupportedEncodingError
+from service.runtime.settings import MIB, Settings
+
+_IN_MEMORY_BYTES = 2 * MIB
+_SLOWEST_BYTES_PER_SECOND = MIB
+_SPOOLED_BODIES = 4  # of the largest size, at one time
+
+
+class Intake:
+    """A large body goes to a temporary file: copying it to a worker would stall the server."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._held = 0
+
+    @asynccontextmanager
+    async def body(self, request: Request) -> AsyncIterator[Body]:
+        limit, loop = self._settings.max_body_bytes, asyncio.get_running_loop()
+        encoding = request.headers.get("content-encoding", "identity").lower()
+        if encoding not in ("identity", "gzip", "x-gzip"):
+            raise UnsupportedEncodingError(
+                "Send the body as it is, or with Content-Encoding: gzip."
+            )
+        if int(request.headers.get("content-length", 0)) > limit:
+            raise body_too_large(limit)
+        pieces: list[bytes] = []
+        spool: IO[bytes] | None = None
+        size, due = 0, loop.time() + self._settings.body_timeout_seconds
+        with ExitStack() as cleanup:
+            cleanup.callback(lambda: self._release(size))
+            try:
+                async with asyncio.timeout_at(due) as timeout:
+                    async for piece in request.stream():
+                        pieces.append(piece)
+                        size += len(piece)
+                        self._hold(len(piece), size)
+                        if size > _IN_MEMORY_BYTES:
+                            timeout.reschedule(due + size / _SLOWEST_BYTES_PER_SECOND)
+                            spool = spool or cleanup.enter_context(
+                                tempfile.NamedTemporaryFile(prefix="markowitz-body-")
+                            )
+                            spool.writelines(pieces)
+                            spool.flush()
+                            pieces.clear()
+            except TimeoutError:
+                raise RequestTimeoutError("The body arrived too slowly. Send it again.") from None
+            except OSError:
+                raise OverloadedError(
+                    "There is no temporary space for a body this large."
+                ) from None
+            yield Body(b"".join(pieces), spool.name if spool else None, encoding != "identity")
+
+    def _hold(self, more: int, size: int) -> None:
+        limit = self._settings.max_body_bytes
+        self._held += more
+        if size > limit:
+            raise body_too_large(limit)
+        if size > _IN_MEMORY_BYTES and self._held > _SPOOLED_BODIES * limit:
+            raise OverloadedError("Too many large bodies are in progress. Retry shortly.")
+
+    def _release(self, size: int) -> None:
+        self._held -= size

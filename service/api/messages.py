@@ -1,0 +1,41 @@
+"""What passes between the server and its workers."""
+
+from dataclasses import dataclass, field
+
+from service.api.writing.problems import write_problem
+from service.errors import MarkowitzError
+
+
+@dataclass(frozen=True)
+class Body:
+    """A request body as it arrived: in memory, or in a file if it is large."""
+
+    data: bytes = b""
+    path: str | None = None
+    gzip: bool = False
+
+
+@dataclass
+class Reply:
+    status: int = 200
+    body: bytes = b""
+    code: str = "ok"
+    items: list[bytes] = field(default_factory=list)  # the requests of a batch
+    location: str | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+    solver: str | None = None
+    fallbacks: int = 0
+    cache_hits: dict[str, bool] = field(default_factory=dict)
+    trace: str | None = None  # of an unexpected failure
+
+    def refuse(self, error: MarkowitzError) -> "Reply":
+        problem = write_problem(error)
+        self.status, self.code = problem.status, problem.code
+        self.body = problem.model_dump_json().encode()
+        return self
+
+
+def unexpected_error() -> MarkowitzError:
+    return MarkowitzError(
+        "The service failed unexpectedly. Its log has a trace under this request's id."
+    )

@@ -1,0 +1,158 @@
+"""/backtests, /calibrations and /tunings.
+
+Each `prepare` function validates a request in full and returns the work, still to be run.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+from api_schemas import backtests as requests
+from api_schemas import jobs
+from service.api.reading.document import read
+from service.api.reading.limits import limit_names
+from service.api.reading.study import Prepared, read_study, row_within
+from service.api.reading.tuning import read_plan, read_rules, require_valid_changes
+from service.api.writing.results import answer_fields
+from service.api.writing.runs import run_fields, run_notices, write_search
+from service.backtest import tuning, variations
+from service.backtest.calibration import calibrate
+from service.backtest.ledger import Ledger
+from service.backtest.simulator import simulate
+from service.backtest.study import SWEEP_CACHE_BYTES, Progress, RiskForecasts, Study
+from service.backtest.sweep import Sweeper
+from service.errors import InvalidInputError, pointer_to
+from service.model.notice import Notice
+
+OpenSweeper: TypeAlias = Callable[[Study], AbstractContextManager[Sweeper]]
+Work: TypeAlias = Callable[[OpenSweeper, Progress], jobs.JobResult]
+
+
+def prepare(kind: str, body: bytes) -> Work:
+    if kind == "backtest":
+        return prepare_backtest(read(requests.BacktestRequest, body))
+    if kind == "calibration":
+        return prepare_calibration(read(requests.CalibrationRequest, body))
+    return prepare_tuning(read(requests.TuningRequest, body))
+
+
+def prepare_backtest(request: requests.BacktestRequest) -> Work:
+    prepared = read_study(request)
+    study, change, ahead = prepared.study, request.what_if, request.outlook
+    turn = study.first
+    if change:
+        turn = row_within(study.market, change.date, study.first, study.last, "/what_if/date")
+        require_valid_changes(prepared.maker, [change.changes], "/what_if/changes")
+    if ahead:
+        variations.resampling_rows(study)
+    dates = study.last - study.first + 1
+    sizes_of_work = [dates, dates if change else 0, ahead.paths * ahead.periods if ahead else 0]
+
+    def work(open_sweeper: OpenSweeper, progress: Progress) -> jobs.BacktestResult:
+        base, changed, paths = _stages(progress, sizes_of_work)
+        ledger = simulate(study, study.make_policy({}), base)
+        result = jobs.BacktestResult(kind="backtest", **_common_fields(prepared, ledger))
+        if change:
+            other = variations.what_if(study, turn, change.changes, changed)
+            result.what_if = jobs.Run(**run_fields(other))
+        holdings = ledger.final if ahead and ahead.holdings == "final" else study.holdings
+        if ahead and holdings.cash + holdings.shares @ study.market.marks[study.last] > 0:
+            drawn = variations.draw_paths(
+                study, holdings, ahead.paths, ahead.periods, ahead.block, ahead.seed
+            )
+            with open_sweeper(study) as sweeper:
+                values, figures = variations.outlook(sweeper, drawn, ahead.quantiles, paths)
+            result.outlook = [
+                jobs.OutlookQuantile(
+                    quantile=level, value=path, total_return=a, annual_volatility=b, max_drawdown=c
+                )
+                for level, path, (a, b, c) in zip(
+                    ahead.quantiles, values.tolist(), figures.tolist(), strict=True
+                )
+            ]
+        return result
+
+    return work
+
+
+def prepare_calibration(request: requests.CalibrationRequest) -> Work:
+    prepared = read_study(request)
+    limits = dict(zip(limit_names(request.policy.limits), request.policy.limits, strict=True))
+    rules = read_rules(request)
+
+    def work(open_sweeper: OpenSweeper, progress: Progress) -> jobs.CalibrationResult:
+        ledger, found = calibrate(prepared.study, rules, progress)
+        notices, softened = [], dict(limits)
+        for name, priority, _, share in found:
+            if priority is not None:
+                softened[name] = limits[name].model_copy(update={"priority": priority})
+                continue
+            message = (
+                f"The limit {name!r} binds on {share:.0%} of dates, so its rule gives a priority "
+                "of zero, and it was left as it was. Use fraction_of_max, or tighten it."
+            )
+            notices.append(Notice("zero_priority", message, pointer_to("/priorities", name)))
+        return jobs.CalibrationResult(
+            kind="calibration",
+            **_common_fields(prepared, ledger, *notices),
+            limits=list(softened.values()),
+            priorities=[jobs.CalibratedPriority(**entry._asdict()) for entry in found],
+        )
+
+    return work
+
+
+def prepare_tuning(request: requests.TuningRequest) -> Work:
+    prepared = read_study(request)
+    study = replace(prepared.study, risk=RiskForecasts(SWEEP_CACHE_BYTES))
+    plan = read_plan(request, prepared)
+    candidates = tuning.combinations(request.grid) if request.grid else tuning.one_at_a_time(plan)
+    if request.grid:
+        require_valid_changes(prepared.maker, candidates, "/grid")
+    windows = tuning.training_windows(study, request.training_years, prepared.earliest)
+    if request.method == "walk_forward" and not windows:
+        detail = "Walk-forward tuning needs history before a year's start. Give more dates."
+        raise InvalidInputError(detail, "/market/dates")
+
+    def work(open_sweeper: OpenSweeper, progress: Progress) -> jobs.TuningResult:
+        searching, closing = _stages(progress, [19, 1])
+        with open_sweeper(study) as sweeper:
+            if request.method == "walk_forward":
+                searches, ledger = tuning.walk_forward(study, sweeper, plan, windows, progress)
+            elif request.method == "cyclic":
+                searches = [tuning.cyclic(sweeper, plan, searching)]
+            else:
+                searches = [tuning.compare(sweeper, plan, candidates, searching)]
+        best = searches[-1].best
+        if request.method != "walk_forward":
+            ledger = simulate(prepared.study, study.make_policy(best.parameters), closing)
+        notices = []
+        if not all(search.best.within_guards for search in searches):
+            message = "The given parameters break the guards, and no trial improved within them."
+            notices.append(Notice("outside_guards", message, "/guards"))
+        tuned = prepared.maker.changed(best.parameters)
+        return jobs.TuningResult(
+            kind="tuning",
+            **_common_fields(prepared, ledger, *notices),
+            parameters=dict(best.parameters),
+            limits=tuned.limits,
+            objective=tuned.objective,
+            searches=[write_search(search, study.market) for search in searches],
+        )
+
+    return work
+
+
+def _common_fields(prepared: Prepared, ledger: Ledger, *notices: Notice) -> dict[str, Any]:
+    fields = answer_fields([*prepared.notices, *run_notices(ledger), *notices])
+    return fields | run_fields(ledger) | {"assets": prepared.study.market.assets}
+
+
+def _stages(progress: Progress, weights: list[int]) -> list[Progress]:
+    def stage(index: int) -> Progress:
+        return lambda share: progress(
+            (sum(weights[:index]) + share * weights[index]) / sum(weights)
+        )
+
+    return [stage(index) for index in range(len(weights))]

@@ -1,0 +1,50 @@
+"""Estimator settings, which the forecast routes and a back-test's policy share."""
+
+import numpy as np
+
+from api_schemas import forecasts as schemas
+from api_schemas import sizes
+from service.api.reading.arrays import Universe
+from service.errors import InvalidInputError, TooLargeError
+from service.forecasts.black_litterman import BlackLitterman
+from service.forecasts.covariance import CovarianceSpec
+
+
+def read_covariance_spec(
+    given: schemas.CovarianceOptions, most_factors: int, at: str
+) -> CovarianceSpec:
+    factors = given.factors
+    if "factors" not in given.model_fields_set:
+        factors = min(factors, most_factors)
+    if given.method == "pca" and factors > most_factors:
+        detail = f"The data supports at most {most_factors} factors. Ask for fewer."
+        raise InvalidInputError(detail, f"{at}/factors")
+    return CovarianceSpec(
+        given.method, given.half_life, given.volatility_half_life, given.window, factors
+    )
+
+
+def read_black_litterman(
+    given: schemas.BlackLitterman, universe: Universe, at: str
+) -> BlackLitterman:
+    if len(given.views) * len(universe) > sizes.ASSETS_TIMES_LIMITS:
+        detail = f"Views times assets may be at most {sizes.ASSETS_TIMES_LIMITS:,}."
+        raise TooLargeError(detail, f"{at}/views")
+    views = np.zeros((len(given.views), len(universe)))
+    for index, view in enumerate(given.views):
+        pointer = f"{at}/views/{index}/weights"
+        views[index] = universe.vector(view.weights, pointer, 0.0)
+        if not views[index].any():
+            raise InvalidInputError("A view needs at least one weight that is not zero.", pointer)
+    return BlackLitterman(
+        market_weights=universe.vector(given.market_weights, f"{at}/market_weights", 0.0),
+        risk_aversion=given.risk_aversion,
+        tau=given.tau,
+        views=views,
+        view_means=np.array([view.mean for view in given.views]),
+        view_variances=np.array([view.variance for view in given.views], dtype=float),
+        view_scales=np.array([view.variance_scale for view in given.views]),
+    )
+
+
+SYNTHETIC_WARNING = "The synthetic forecast uses future returns. No one could have traded on it."

@@ -1,0 +1,56 @@
+"""A job's process: run the study, and store its result and report."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from functools import partial
+
+from service.api.messages import unexpected_error
+from service.api.operations.studies import prepare
+from service.api.writing.problems import write_problem
+from service.api.writing.report import render_report
+from service.backtest.study import Progress
+from service.errors import MarkowitzError, SolverFailedError, StorageUnavailableError
+from service.runtime.logs import logger
+from service.runtime.settings import Settings
+from service.runtime.store.jobs import JobRecord
+from service.runtime.store.storage import Storage
+from service.runtime.sweepers import open_sweeper
+
+MOST_ATTEMPTS = 5
+_STORAGE_PATIENCE_SECONDS = 600
+
+
+def run_job(settings: Settings, job: JobRecord, progress: Progress) -> None:
+    jobs = Storage(settings).jobs
+    try:
+        if job.attempts > MOST_ATTEMPTS:
+            raise SolverFailedError(
+                f"The job's process ended {MOST_ATTEMPTS} times without a result, perhaps for "
+                "lack of memory. Make the job smaller."
+            )
+        result = prepare(job.kind, jobs.request(job))(partial(open_sweeper, settings), progress)
+        parts = {
+            "result": result.model_dump_json().encode(),
+            "report": render_report(result).encode(),
+        }
+    except (StorageUnavailableError, BrokenExecutor):
+        return  # not the job's fault, so it goes back to the queue
+    except Exception as error:
+        if not isinstance(error, MarkowitzError):
+            logger.exception("job crashed", extra={"job": job.id})
+        problem = write_problem(error if isinstance(error, MarkowitzError) else unexpected_error())
+        _end(job, "failed", partial(jobs.fail, job, problem.model_dump_json()))
+    else:
+        _end(job, "succeeded", partial(jobs.succeed, job, parts))
+
+
+def _end(job: JobRecord, state: str, store: Callable[[], bool]) -> None:
+    """Hours of work are not thrown away for a short outage."""
+    for _ in range(_STORAGE_PATIENCE_SECONDS):
+        try:
+            if store():
+                logger.info("job ended", extra={"job": job.id, "state": state})
+            return
+        except StorageUnavailableError:
+            time.sleep(1)

@@ -1,0 +1,1 @@
+"""Simulation on history, and what is built from it: variations, calibration and tuning."""

@@ -1,0 +1,116 @@
+"""One date's problem, from what the policy knows by then."""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from service.backtest.market import DAY_COUNT
+from service.backtest.policy import CostRule, FixedWeights, Optimizing
+from service.backtest.study import Study
+from service.forecasts.history import trailing
+from service.forecasts.means import gaussianize, winsorize
+from service.model import limits
+from service.model.arrays import Mask, Matrix, Vector, quantile
+from service.model.costs import Costs, impact_from_volume
+from service.model.problem import Forecast, Problem
+from service.model.risk import Factors, RiskModel
+
+
+def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, Mask]:
+    """The assets that may trade, and those kept from it only by a missing forecast."""
+    ready = study.market.open[t] & (study.market.history[t] >= policy.forecast.min_history)
+    unforecast = np.zeros_like(ready) if study.mean is None else ready & np.isnan(study.mean[t])
+    return ready & ~unforecast, unforecast
+
+
+def problem_at(
+    study: Study, policy: Optimizing, t: int, holdings: Vector, value: float, live: Mask
+) -> Problem:
+    market = study.market
+    risk = study.risk.at(market.returns, policy.forecast.covariance, t)
+    cash_return = float(market.cash_rate[t]) * 365.25 / DAY_COUNT / policy.periods_per_year
+    return Problem(
+        assets=market.assets,
+        holdings=holdings,
+        forecast=_forecast(study, policy, t, risk, cash_return, live),
+        risk=_over(risk, policy.dates_per_period),
+        costs=_costs(study, policy.costs, t, risk, cash_return, value),
+        objective=policy.objective,
+        limits=policy.limits,
+        benchmark=study.benchmark,
+        frozen=None if live.all() else ~live,
+    )
+
+
+def fixed_problem(
+    study: Study, policy: FixedWeights, t: int, holdings: Vector, value: float
+) -> Problem:
+    """What rounding to whole shares needs to know of fixed weights: not to overspend."""
+    zeros = np.zeros(holdings.size)
+    floor = limits.Limit("cash", limits.Cash(), min(0.0, 1 - float(policy.weights.sum())), inf)
+    return Problem(
+        assets=study.market.assets,
+        holdings=holdings,
+        forecast=Forecast(zeros, zeros),
+        risk=RiskModel.from_root(zeros[:, None]),
+        costs=study.market.realised_costs(t, value),
+        limits=(floor,),
+        frozen=~study.market.open[t],
+    )
+
+
+def _over(risk: RiskModel, dates: float) -> RiskModel:
+    if dates == 1:
+        return risk
+    factors = risk.factors
+    if factors:
+        factors = Factors(factors.names, factors.loadings, sqrt(dates) * factors.covariance_root)
+    return RiskModel(sqrt(dates) * risk.root, dates * risk.specific, factors)
+
+
+def _forecast(
+    study: Study, policy: Optimizing, t: int, risk: RiskModel, cash_return: float, live: Mask
+) -> Forecast:
+    rule, dates = policy.forecast, policy.dates_per_period
+    risk_free = cash_return if rule.risk_free is None else rule.risk_free
+    mean = np.zeros(live.size)
+    if rule.black_litterman is not None:
+        mean[live] = dates * rule.black_litterman.mean(risk)[live] + risk_free
+    elif study.mean is not None:
+        mean[live] = dates * study.mean[t][live]
+    if rule.winsorize:
+        mean[live] = winsorize(mean[live], rule.winsorize)
+    if rule.gaussianize:
+        mean[live] = gaussianize(mean[live])
+    uncertainty = np.zeros(live.size)
+    if rule.mean_uncertainty is not None:
+        uncertainty = rule.mean_uncertainty
+    elif rule.mean_uncertainty_quantile is not None:
+        uncertainty += quantile(np.abs(mean[live]), rule.mean_uncertainty_quantile)
+    elif study.mean_deviation is not None:
+        uncertainty[live] = dates * study.mean_deviation[t][live]
+    return Forecast(mean, uncertainty, risk_free, rule.covariance_uncertainty)
+
+
+def _costs(
+    study: Study, rule: CostRule, t: int, risk: RiskModel, cash_return: float, value: float
+) -> Costs:
+    market = study.market
+
+    def expected(history: Matrix, unknown: float) -> Vector:
+        """Over the dates before t; today's figure stands in only where those have none."""
+        estimate = trailing(history[max(t - rule.window, 0) : t], rule.statistic)
+        if not (estimate > 0).all():
+            today = np.where(market.open[t], history[t], unknown)
+            usable = estimate > 0 if unknown else estimate >= 0
+            estimate = np.where(usable, estimate, today)
+        return estimate
+
+    spread = expected(market.half_spread, 0.0) if rule.half_spread is None else rule.half_spread
+    impact, volume = rule.impact, None
+    if market.volume is not None:
+        volume = expected(market.volume, value) / value
+        if rule.impact_scale > 0:
+            impact = impact_from_volume(rule.impact_scale, risk.volatility, volume)
+    borrow = max(cash_return, 0.0) if rule.borrow == "cash_rate" else rule.borrow
+    return Costs(spread, impact, rule.short, borrow, volume)

@@ -1,0 +1,33 @@
+"""Reading and writing the user's files."""
+
+import os
+import sys
+from pathlib import Path
+
+from service.errors import InvalidInputError
+
+
+def read_file(path: Path) -> bytes:
+    """`-` is standard input."""
+    try:
+        return sys.stdin.buffer.read() if str(path) == "-" else path.read_bytes()
+    except OSError as error:
+        raise InvalidInputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def require_writable(path: Path, inputs: list[Path]) -> None:
+    """Checked before a long run, whose result would otherwise be lost."""
+    if path.exists() and any(other.exists() and path.samefile(other) for other in inputs):
+        raise InvalidInputError(f"{path} is one of the inputs. Choose another name for the output.")
+    target = path if path.exists() else path.parent
+    if path.is_dir() or not path.parent.is_dir() or not os.access(target, os.W_OK):
+        raise InvalidInputError(
+            f"Cannot write {path}. Choose a file in a folder that you can write to."
+        )
+
+
+def write_file(path: Path, text: str) -> None:
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise InvalidInputError(f"Cannot write {path}: {error.strerror}.") from None

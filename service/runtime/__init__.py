@@ -1,0 +1,1 @@
+"""Settings, worker processes, the database and jobs."""

@@ -1,0 +1,69 @@
+"""Risk models to and from their stored form, with a cache in each worker."""
+
+import numpy as np
+from cachetools import LRUCache
+
+from service.errors import StorageUnavailableError
+from service.model.risk import Factors, NamedRiskModel, RiskModel
+from service.runtime.store.models import ModelRecord, ModelStore
+
+FORMAT = 1
+_BYTES_PER_NAME = 160  # the string, and its place in the index
+
+
+def save_model(store: ModelStore, tenant: str, model_id: str, named: NamedRiskModel) -> ModelRecord:
+    model, factors = named.model, named.model.factors
+    arrays = {"root": model.root}
+    if factors:
+        arrays = {
+            "loadings": factors.loadings,
+            "covariance_root": factors.covariance_root,
+            "specific": model.specific,
+        }
+    header = {
+        "format": FORMAT,
+        "assets": named.assets,
+        "factors": list(factors.names) if factors else [],
+        "shapes": {name: array.shape for name, array in arrays.items()},
+    }
+    parts = {
+        name: np.ascontiguousarray(array, "<f8").data.cast("B") for name, array in arrays.items()
+    }
+    return store.put(tenant, model_id, header, parts)
+
+
+class ModelCache:
+    def __init__(self, store: ModelStore, most_bytes: int) -> None:
+        self._store = store
+        self._models: LRUCache[str, NamedRiskModel] = LRUCache(most_bytes, getsizeof=_size)
+
+    def get(self, tenant: str, model_id: str) -> tuple[NamedRiskModel, bool]:
+        """The model, and whether it was cached. The database is asked every time, so that a
+        deleted or expired model stops being served at once."""
+        record = self._store.find(tenant, model_id)
+        if record.blob in self._models:
+            return self._models[record.blob], True
+        # Make room first, or the old and the new would be in memory together.
+        while self._models and self._models.currsize + 2 * record.size_bytes > self._models.maxsize:
+            self._models.popitem()
+        named = self._load(record)
+        if _size(named) <= self._models.maxsize:
+            self._models[record.blob] = named
+        return named, False
+
+    def _load(self, record: ModelRecord) -> NamedRiskModel:
+        header = self._store.header(record)
+        if header["format"] > FORMAT:
+            raise StorageUnavailableError("This model was stored by a later release. Upgrade.")
+        arrays = {
+            name: np.frombuffer(self._store.part(record, name), "<f8").reshape(shape)
+            for name, shape in header["shapes"].items()
+        }
+        if not header["factors"]:
+            return NamedRiskModel(header["assets"], RiskModel.from_root(arrays["root"]))
+        factors = Factors(tuple(header["factors"]), arrays["loadings"], arrays["covariance_root"])
+        return NamedRiskModel(header["assets"], RiskModel.from_factors(factors, arrays["specific"]))
+
+
+def _size(named: NamedRiskModel) -> int:
+    return named.model.nbytes + _BYTES_PER_NAME * len(named.assets)

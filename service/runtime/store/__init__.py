@@ -1,0 +1,1 @@
+"""Risk models and jobs in SQLite or PostgreSQL."""

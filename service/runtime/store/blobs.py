@@ -1,0 +1,35 @@
+"""Large values. A blob has named parts, and each part is stored in chunks."""
+
+import sqlalchemy as sa
+
+from service.runtime.store.tables import chunks
+
+_CHUNK_BYTES = 4 * 2**20
+
+
+def write_part(connection: sa.Connection, blob: str, part: str, data: bytes | memoryview) -> None:
+    for position, start in enumerate(range(0, len(data), _CHUNK_BYTES)):
+        piece = bytes(data[start : start + _CHUNK_BYTES])
+        connection.execute(
+            chunks.insert().values(blob=blob, part=part, position=position, data=piece)
+        )
+
+
+def read_chunk(connection: sa.Connection, blob: str, part: str, position: int) -> bytes | None:
+    where = (chunks.c.blob == blob, chunks.c.part == part, chunks.c.position == position)
+    data: bytes | None = connection.scalar(sa.select(chunks.c.data).where(*where))
+    return data
+
+
+def read_part(connection: sa.Connection, blob: str, part: str) -> bytearray:
+    data = bytearray()
+    position = 0
+    while piece := read_chunk(connection, blob, part, position):
+        data += piece
+        position += 1
+    return data
+
+
+def delete_blob(connection: sa.Connection, blob: str, part: str | None = None) -> None:
+    statement = chunks.delete().where(chunks.c.blob == blob)
+    connection.execute(statement if part is None else statement.where(chunks.c.part == part))

@@ -1,0 +1,153 @@
+"""Jobs. A runner holds a job by a lease that it must renew, and only the holder can end it."""
+
+import re
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sqlalchemy as sa
+
+from service.errors import NotFoundError, OverloadedError
+from service.runtime.settings import Settings
+from service.runtime.store.blobs import delete_blob, read_chunk, read_part, write_part
+from service.runtime.store.database import Database
+from service.runtime.store.tables import jobs
+
+_OPEN = jobs.c.state.in_(("queued", "running"))
+
+
+@dataclass(frozen=True)
+class JobRecord:
+    id: str
+    tenant: str
+    kind: str
+    state: str
+    progress: float
+    attempts: int
+    lease: str | None
+    lease_until: float | None
+    error: str | None  # problem details, as JSON
+    created_at: float
+    expires_at: float | None
+
+
+class JobStore:
+    def __init__(self, database: Database, settings: Settings) -> None:
+        self._database, self._settings = database, settings
+
+    def submit(self, tenant: str, kind: str, request: bytes) -> JobRecord:
+        job = JobRecord(
+            uuid.uuid4().hex, tenant, kind, "queued", 0, 0, None, None, None, time.time(), None
+        )
+        with self._database.transaction() as connection:
+            connection.execute(jobs.insert().values(vars(job)))
+            count = sa.select(sa.func.count()).where(jobs.c.tenant == tenant, _OPEN)
+            if (connection.scalar(count) or 0) > (most := self._settings.max_open_jobs):
+                raise OverloadedError(f"{most} jobs are open already. Wait, or cancel some.")
+            write_part(connection, job.id, "request", request)
+        return job
+
+    def find(self, tenant: str, job_id: str) -> JobRecord:
+        row = None
+        if re.fullmatch("[0-9a-f]{32}", job_id):
+            current = sa.or_(jobs.c.expires_at.is_(None), jobs.c.expires_at > time.time())
+            query = sa.select(jobs).where(jobs.c.id == job_id, jobs.c.tenant == tenant, current)
+            with self._database.transaction() as connection:
+                row = connection.execute(query).first()
+        if row is None:
+            raise NotFoundError("There is no such job. It may have expired.")
+        return JobRecord(*row)
+
+    def request(self, job: JobRecord) -> bytes:
+        with self._database.transaction() as connection:
+            return bytes(read_part(connection, job.id, "request"))
+
+    def stream(self, job: JobRecord, part: str) -> Iterator[bytes]:
+        """Raises, rather than ending early, if the job is deleted on the way."""
+        position = 0
+        while True:
+            with self._database.transaction() as connection:
+                piece = read_chunk(connection, job.id, part, position)
+            if piece is None:
+                self.find(job.tenant, job.id)
+                return
+            yield piece
+            position += 1
+
+    def cancel_or_delete(self, tenant: str, job_id: str) -> JobRecord:
+        """An open job is cancelled and kept; one that had ended is deleted."""
+        job = self.find(tenant, job_id)
+        if job.expires_at is not None:
+            self._delete(jobs.c.id == job.id)
+            return job
+        self._end(job, _OPEN, {"state": "cancelled"}, {})
+        return self.find(tenant, job_id)
+
+    def claim(self) -> JobRecord | None:
+        """The oldest job that is queued, or whose runner stopped renewing its lease."""
+        now = time.time()
+        lapsed = sa.and_(jobs.c.state == "running", jobs.c.lease_until < now)
+        free = sa.or_(jobs.c.state == "queued", lapsed)
+        with self._database.transaction() as connection:
+            oldest = sa.select(jobs.c.id).where(free).order_by(jobs.c.created_at).limit(1)
+            if (job_id := connection.scalar(oldest)) is None:
+                return None
+            taken = jobs.update().where(jobs.c.id == job_id, free).returning(jobs)
+            values = {"state": "running", "progress": 0, "attempts": jobs.c.attempts + 1}
+            values |= {"lease": uuid.uuid4().hex, "lease_until": self._lease_end()}
+            row = connection.execute(taken.values(values)).first()
+        return None if row is None else JobRecord(**row._mapping)
+
+    def renew(self, job: JobRecord, progress: float) -> bool:
+        """False once the job is cancelled, ended or another runner's."""
+        return self._update(job, {"progress": progress, "lease_until": self._lease_end()})
+
+    def release(self, job: JobRecord, blameless: bool) -> None:
+        """Back to the queue. An orderly shutdown does not count as an attempt."""
+        self._update(job, {"state": "queued", "progress": 0, "attempts": job.attempts - blameless})
+
+    def succeed(self, job: JobRecord, parts: Mapping[str, bytes]) -> bool:
+        return self._end(job, _held(job), {"state": "succeeded", "progress": 1}, parts)
+
+    def fail(self, job: JobRecord, problem: str) -> bool:
+        return self._end(job, _held(job), {"state": "failed", "error": problem}, {})
+
+    def purge(self) -> None:
+        self._delete(jobs.c.expires_at <= time.time())
+
+    def _lease_end(self) -> float:
+        return time.time() + self._settings.job_lease_seconds
+
+    def _update(self, job: JobRecord, values: dict[str, Any]) -> bool:
+        with self._database.transaction() as connection:
+            return bool(connection.execute(jobs.update().where(_held(job)).values(values)).rowcount)
+
+    def _end(
+        self,
+        job: JobRecord,
+        condition: sa.ColumnElement[bool],
+        values: dict[str, Any],
+        parts: Mapping[str, bytes],
+    ) -> bool:
+        ending = jobs.update().where(jobs.c.id == job.id, condition).values(values)
+        with self._database.transaction() as connection:
+            expiry = time.time() + self._settings.job_ttl_seconds
+            if not connection.execute(ending.values(expires_at=expiry)).rowcount:
+                return False
+            delete_blob(connection, job.id, "request")
+            for part, data in parts.items():
+                write_part(connection, job.id, part, data)
+        return True
+
+    def _delete(self, condition: sa.ColumnElement[bool]) -> None:
+        with self._database.transaction() as connection:
+            for blob in connection.scalars(
+                jobs.delete().where(condition).returning(jobs.c.id)
+            ).all():
+                delete_blob(connection, blob)
+
+
+def _held(job: JobRecord) -> sa.ColumnElement[bool]:
+    return sa.and_(jobs.c.id == job.id, jobs.c.state == "running", jobs.c.lease == job.lease)

@@ -1,0 +1,56 @@
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from service.runtime.cpus import usable_cpus
+from tests.support.calls import example, optimize
+from tests.support.server import Server
+from tests.support.store_cases import StoreCases
+
+DUMPS = sorted((Path(__file__).parent / "stored_formats").glob("*.sql"))
+
+
+class TestSqlite(StoreCases):
+    @pytest.fixture
+    def url(self, tmp_path):
+        return f"sqlite:///{tmp_path}/new folder/markowitz.db"
+
+
+@pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
+def test_what_each_release_stored_still_opens(dump, tmp_path):
+    """Each dump has two examples' risk models, a finished back-test and a queued one."""
+    with closing(sqlite3.connect(tmp_path / "markowitz.db")) as database:
+        database.executescript(dump.read_text())
+        models = database.execute("SELECT id FROM risk_models ORDER BY created_at").fetchall()
+        jobs = database.execute("SELECT id FROM jobs ORDER BY created_at").fetchall()
+    with Server(tmp_path) as server:
+        for (model_id,), name in zip(models, ("long_only", "attribution"), strict=True):
+            answer = server.post(
+                "/optimize", example(name) | {"risk_model": {"id": model_id}}
+            ).json()
+            assert answer["weights"] == pytest.approx(optimize(example(name))["weights"], abs=1e-9)
+            model = example(name)["risk_model"] | {"assets": example(name)["assets"]}
+            assert server.post("/risk-models", model).json()["id"] == model_id
+        assert [server.finished(job_id)["state"] for (job_id,) in jobs] == ["succeeded"] * 2
+        then, now = (server.client.get(f"/jobs/{job_id}/result").json() for (job_id,) in jobs)
+        assert then["metrics"] == pytest.approx(now["metrics"])
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"a/b/cpu.max": "max 100000", "a/cpu.max": "300000 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_the_worker_count_respects_cgroup_limits(files, expected, tmp_path, monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
+    for name, text in (files | {"own": "0::/a/b"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert usable_cpus(tmp_path, tmp_path / "own") == expected
