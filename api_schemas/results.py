@@ -214,7 +214,7 @@ class OptimizeResponse(Answer, Target):
     attribution: Attribution | None = omitted()
     """With `options.attribution`."""
     solver: SolverReport
-    """How the answer was found."""
+    """Which solver answered, and how sure the answer is."""
 
 
 class BatchItem(Response):

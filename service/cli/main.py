@@ -87,6 +87,14 @@ def warm() -> None:
     warm_up()
 
 
+@app.command()
+def ready() -> None:
+    """Exit with 0 if the server on this machine is ready, as a container's health check."""
+    from service.cli.probe import is_ready
+
+    raise typer.Exit(0 if is_ready(_settings()) else 1)
+
+
 def _study_command(kind: str) -> Callable[..., None]:
     def command(
         policy: Annotated[

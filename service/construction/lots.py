@@ -76,7 +76,7 @@ class HardLimit:
         if isinstance(form, forms.AbsSum):
             return form.coefficients[assets] * np.abs(x)
         if isinstance(form, forms.NonzeroCount):
-            return (x != 0).astype(float)
+            return np.where(x != 0, 1.0, 0.0)
         lower, upper = (
             bound if isinstance(bound, float) else bound[assets]
             for bound in (self.limit.lower, self.limit.upper)

@@ -19,12 +19,13 @@ def names_where(names: Sequence[str], chosen: Mask) -> list[str]:
 
 
 def rms(values: Vector) -> float:
-    return sqrt(values @ values / values.size)
+    return sqrt(values.dot(values) / values.size)
 
 
 def quantile(values: Vector, level: float) -> float:
     """Linearly interpolated, as `numpy.quantile`, whose overhead would dominate a small solve."""
-    ordered = np.sort(values)
+    ordered = values.copy()
+    ordered.sort()
     place = level * (ordered.size - 1)
     below = int(place)
     above = min(below + 1, ordered.size - 1)

@@ -66,9 +66,9 @@ def checked_root(
 
 
 def _symmetric(covariance: Matrix, names: Sequence[str], pointer: str) -> Matrix:
-    difference = covariance - covariance.T
-    if not difference.any():
+    if not np.count_nonzero(covariance != covariance.T):
         return covariance
+    difference = covariance - covariance.T
     volatility = np.sqrt(np.abs(np.diag(covariance)))
     excess = np.abs(difference) - ASYMMETRY_TOLERANCE * np.outer(volatility, volatility)
     row, column = divmod(int(excess.argmax()), len(covariance))

@@ -125,6 +125,8 @@ def _per_asset_state(
     noise = ROUNDING
     if isinstance(form, forms.Each) and form.size is not None:
         noise /= min(1.0, float(form.size[tightest]))
+    value, worst = float(values[tightest]), float(excess[tightest])
+    if worst <= noise:
+        return LimitState(value, 0.0, worst >= -noise, np.zeros(weights.size))
     violations = np.where(excess > noise, excess, 0.0)
-    binding = bool(excess[tightest] >= -noise)
-    return LimitState(float(values[tightest]), float(violations.sum()), binding, violations)
+    return LimitState(value, float(violations.sum()), True, violations)

@@ -31,7 +31,7 @@ class Linear:
     cash: float = 0.0
 
     def value(self, weights: Vector) -> float:
-        return float(self.coefficients @ weights) + self.constant
+        return float(self.coefficients.dot(weights)) + self.constant
 
     def gradient(self, weights: Vector) -> Vector:
         return self.coefficients
@@ -49,7 +49,7 @@ class AbsSum:
     origin: Vector
 
     def value(self, weights: Vector) -> float:
-        return float(self.coefficients @ np.abs(weights - self.origin))
+        return float(self.coefficients.dot(np.abs(weights - self.origin)))
 
     def gradient(self, weights: Vector) -> Vector:
         return self.coefficients * np.sign(weights - self.origin)

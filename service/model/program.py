@@ -76,7 +76,8 @@ class Program:
                 np.maximum(lower, box.lower, out=lower)
                 np.minimum(upper, box.upper, out=upper)
         # Bounds that meet but for rounding, as 0.3 - 0.1 and 0.2 do, fix the weight.
-        np.copyto(lower, upper, where=(lower > upper) & (lower <= upper + 1e-12))
+        if np.count_nonzero(crossed := lower > upper):
+            np.copyto(lower, upper, where=crossed & (lower <= upper + 1e-12))
         return lower, upper
 
     @cached_property
@@ -126,7 +127,7 @@ class Program:
 def to_program(problem: Problem) -> Program:
     """Leaves out nonconvex limits. `max_sharpe` gives the ratio's numerator."""
     objective, costs = problem.objective, problem.costs
-    kinks = np.zeros_like(problem.centres)
+    kinks = np.zeros(problem.centres.shape)
     # (-w)+ = (|w| - w) / 2
     kinks[Centre.ZERO] = objective.hold_scale / 2 * costs.short
     cost = -kinks[Centre.ZERO]
@@ -182,9 +183,8 @@ def _box(problem: Problem, index: int, form: forms.Each) -> Box:
         lower, upper = form.origin + limit.lower, form.origin + limit.upper
     else:
         room = form.size * limit.upper
+        room[room >= NO_BOUND] = inf
         lower, upper = form.origin - room, form.origin + room
-    lower[lower <= -NO_BOUND / 2] = -inf
-    upper[upper >= NO_BOUND / 2] = inf
     if problem.frozen is not None:
         lower[problem.frozen], upper[problem.frozen] = -inf, inf
     return Box(lower, upper, limit.priority, index, 1.0 if form.size is None else form.size)

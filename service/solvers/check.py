@@ -37,7 +37,7 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
     if not largest <= LARGEST_WEIGHT or not isfinite(candidate.row_duals.sum()):
         raise CheckFailedError("not finite")
     lower, upper = program.hard_bounds
-    if ((weights < lower) | (weights > upper)).any():
+    if np.count_nonzero((weights < lower) | (weights > upper)):
         raise CheckFailedError("breaks a per-asset limit")
 
     price, kinks = program.cost.copy(), program.kinks.copy()

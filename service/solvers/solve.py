@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from service.errors import InvalidInputError
 from service.model.program import Program
 from service.solvers.check import CheckFailedError, LooksUnsolvableError, check
@@ -31,7 +33,7 @@ def solve_checked(
     """Raises `CheckFailedError` if all fail. The first sign that there is no solution is
     raised at once, for a diagnosis, unless asked to `persist`."""
     lower, upper = program.hard_bounds
-    if (lower > upper).any():
+    if np.count_nonzero(lower > upper):
         raise LooksUnsolvableError("per-asset bounds cross")
     reasons: list[str] = []
     for attempt in _attempts(program, options, warm):

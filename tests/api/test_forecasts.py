@@ -163,7 +163,8 @@ def test_he_and_littermans_tables(outside_data):
         )
         implied = list(answer["implied_mean"].values())
         assert_allclose(implied, paper["published_equilibrium_mu"], atol=6e-4)
-        assert_allclose(means(answer), case["published"]["posterior_mu"], atol=6e-4)
+        # One printed unit: the means in table 8 are 0.0008 from what its own weights imply.
+        assert_allclose(means(answer), case["published"]["posterior_mu"], atol=1e-3)
         request = {"assets": paper["assets"], "objective": {"risk_aversion": paper["delta"] / 2}}
         request |= {"forecast": answer["forecast"], "risk_model": answer["risk_model"]}
         assert_allclose(optimize(request)["weights"], case["published"]["weights"], atol=1.1e-3)

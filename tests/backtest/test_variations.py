@@ -19,11 +19,11 @@ def test_stress_scales_returns_and_costs():
 def test_what_if_leaves_the_run_at_its_date():
     request = study_request()
     date = request["market"]["dates"][60]
-    result = run(request | {"what_if": {"date": date, "changes": {"limits.risk.annual_max": 0.02}}})
+    result = run(request | {"what_if": {"date": date, "changes": {"limits.weight.max": 0.1}}})
     base, other = result["series"], result["what_if"]["series"]
     assert other["weights"][:40] == base["weights"][:40]
     assert other["weights"][40] != base["weights"][40]
-    assert np.mean(other["forecast_risk"][60:]) < 0.8 * np.mean(base["forecast_risk"][60:])
+    assert np.max(other["weights"][40:]) < 0.101 < np.max(base["weights"][40:])
     unknown = request | {"what_if": {"date": date, "changes": {"limits.risk.anual_max": 0.02}}}
     assert "Did you mean 'limits.risk.annual_max'" in refusal(unknown, run)["detail"]
 

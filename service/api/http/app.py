@@ -57,6 +57,8 @@ def create_app(settings: Settings) -> FastAPI:
         static_url=STATIC_PATH,
         redoc_url=None,
         redirect_slashes=False,
+        # Its telemetry would record exception messages, which may quote a caller's data.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "operation_spans": False},
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
     app.openapi = openapi_document  # type: ignore[method-assign]
@@ -66,7 +68,8 @@ def create_app(settings: Settings) -> FastAPI:
         handler = (
             dispatcher.route(endpoint.name) if endpoint.request else getattr(lookups, endpoint.name)
         )
-        app.add_api_route(endpoint.path, handler, methods=[endpoint.method], name=endpoint.name)
+        # Plain routes: workers validate, so FastAPI's own machinery would only cost time.
+        app.add_route(endpoint.path, handler, methods=[endpoint.method], name=endpoint.name)
     app.add_exception_handler(HTTPException, _no_such_route)
     app.add_middleware(Gate, keys=Keys(settings.api_keys.get_secret_value()), metrics=metrics)
     return app

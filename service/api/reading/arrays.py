@@ -3,6 +3,7 @@
 import binascii
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pybase64
@@ -90,7 +91,7 @@ class Universe:
     def refuse(
         self, bad: Mask, vector: Vector, given: PerAssetValue | None, pointer: str, rule: str
     ) -> None:
-        if bad.any():
+        if np.count_nonzero(bad):
             i = int(bad.argmax())
             detail = f"The value for {self.names[i]!r} is {vector[i]:.8g}. {rule}"
             raise InvalidInputError(detail, self.entry_pointer(given, pointer, i))
@@ -133,7 +134,7 @@ def matrix(
                     f"one for each of {listed(columns, 3)}.",
                     pointer_to(pointer, index),
                 )
-        return np.array(value, dtype=float).reshape(shape)
+        return np.fromiter(chain.from_iterable(value), float, shape[0] * shape[1]).reshape(shape)
     array = _unpack(value, pointer_to(pointer, "base64"))
     if not -sizes.MAGNITUDE <= array.min() <= array.max() <= sizes.MAGNITUDE:
         size = np.abs(array)

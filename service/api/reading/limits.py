@@ -73,8 +73,8 @@ def _limit(
         bounds = [key for key in fields if key.endswith(("min", "max"))]
         raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
     lower, upper = -inf if lower is None else lower, inf if upper is None else upper
-    crossed = np.atleast_1d(lower > upper)
-    if crossed.any():
+    if np.count_nonzero(lower > upper):
+        crossed = np.atleast_1d(lower > upper)
         i = int(crossed.argmax())
         low, high = (np.broadcast_to(bound, crossed.shape)[i] for bound in (lower, upper))
         whose = f" for {context.universe.names[i]!r}" if np.ndim(lower) or np.ndim(upper) else ""
@@ -99,15 +99,14 @@ def _bound(
     if given is None:
         return None
     outwards = 1.0 if side == "max" else -1.0
-    bound = context.universe.vector(given, pointer, outwards * inf) if _many(given) else given
-    values = np.atleast_1d(bound)
-    present = values[np.isfinite(values)]
-    if not present.size:
-        return bound
-    lowest, highest = float(present.min()), float(present.max())
+    bound = lowest = highest = given
+    if _many(given):
+        bound = context.universe.vector(given, pointer, outwards * inf)
+        present = bound[np.isfinite(bound)]
+        lowest, highest = (present.min(), present.max()) if present.size else (0.0, 0.0)
     if lowest < 0 and not ("min" in fields and "max" in fields):
         detail = f"A {kind} is never negative, so its {side} cannot be {lowest:.8g}."
-        i = int((values == lowest).argmax())
+        i = int(np.argmax(bound == lowest))
         raise InvalidInputError(detail, context.universe.entry_pointer(given, pointer, i))
     loosest, tightest = (highest, -lowest) if side == "max" else (-lowest, highest)
     far = sizes.MAGNITUDE if kind == "linear" else NO_BOUND
@@ -119,8 +118,8 @@ def _bound(
         notices.append(Notice("huge_bound", message, pointer))
         if not _many(given):
             return outwards * inf
-        values[outwards * values >= far] = outwards * inf
-    return bound
+        bound[outwards * bound >= far] = outwards * inf
+    return bound if _many(given) else float(bound)
 
 
 def _many(value: Any) -> bool:

@@ -48,6 +48,7 @@ OSQP = (
     Attempt("osqp", _OSQP | {"adaptive_rho_interval": 500}),
     Attempt("osqp", _OSQP | {"adaptive_rho": False, "rho": 1.0}),
 )
+_SMALL_ENTRIES = 40_000  # below this, Clarabel's own choice of factorisation is twice as slow
 _DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 
 
@@ -80,6 +81,8 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
 
 def solve(program: Program, attempt: Attempt, deadline: Deadline) -> Solution:
     formulation, cached = formulate(*lay_out(program))
+    if attempt.solver == "clarabel" and program.risk.model.root.size < _SMALL_ENTRIES:
+        attempt = attempt._replace(settings=attempt.settings | {"direct_solve_method": "qdldl"})
     run(formulation.problem, attempt, deadline)
     claim = _claim(program, formulation, cached)
     if not np.abs(claim.weights).max() < 1e12:

@@ -66,7 +66,8 @@ class StructuredSolver:
         if outcome != iteration.CONVERGED:
             raise LooksUnsolvableError("diverged")
         row_duals = np.zeros(len(program.rows))
-        np.add.at(row_duals, self._owners, duals[1:] * self._scales)
+        for owner, dual in zip(self._owners, (duals[1:] * self._scales).tolist(), strict=True):
+            row_duals[owner] += dual
         left = multiplier * program.unit
         for j in self._risk_rows:
             row_duals[j] = min(left, program.rows[j].priority)
@@ -78,8 +79,8 @@ class StructuredSolver:
         risk = self._risk
         if not risk.targets.size:
             return 0.0
-        edge = float(np.linalg.norm(self._assets.cost)) / risk.unit
-        multiplier = min(edge or 1.0, float(risk.priorities.sum()))
+        edge = sqrt(self._assets.cost.dot(self._assets.cost)) / risk.unit
+        multiplier = min(edge or 1.0, sum(risk.priorities.tolist()))
         return 2 * risk.aversion + multiplier / float(risk.targets[0])
 
     def _warm_theta(self, warm: WarmStart) -> float:
@@ -146,11 +147,11 @@ class StructuredSolver:
             boxes[0, b], boxes[1, b] = box.lower, box.upper
             boxes[2, b] = box.priority / program.unit / box.size
         priced = rows.centre[0 if rows.high[ROBUST] else 1 :].tolist()
-        kinked = np.count_nonzero(program.kinks, axis=1)
+        kinked = [np.count_nonzero(kinks) for kinks in program.kinks]
         bends = [program.centres[c] for c in range(3) if c == 0 or kinked[c] or c in priced]
         bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
         edges, slopes = segments(np.array(bends), boxes[0], boxes[1], boxes[2])
         scale = 1 / program.unit
-        impact = 1.5 * scale * program.impact if program.impact.any() else _NOTHING
+        impact = 1.5 * scale * program.impact if np.count_nonzero(program.impact) else _NOTHING
         cost, kinks = scale * program.cost, scale * program.kinks
         return Assets(cost, program.centres, kinks, impact, edges, slopes, *program.hard_bounds)

@@ -5,6 +5,7 @@ Risk falls as theta rises while theta * risk rises, so theta is the root of a mo
 
 from math import inf, sqrt
 
+from service.model.arrays import Vector
 from service.solvers.jit import kernel
 from service.solvers.structured.state import Risk
 
@@ -24,7 +25,7 @@ def mismatch(risk: Risk, theta: float, value: float) -> float:
     Positive when theta is too low.
     """
     multiplier = (theta - 2 * risk.aversion) * value
-    owed = _owed(risk, value)
+    owed = _owed(risk.targets, risk.priorities, value)
     way = 1.0 if multiplier < owed else -1.0
     scale = max(theta * value, 1e-2 / risk.unit)
     error = _shortfall(multiplier, owed, scale, way)
@@ -40,12 +41,12 @@ def mismatch(risk: Risk, theta: float, value: float) -> float:
 
 
 @kernel
-def _owed(risk: Risk, value: float) -> float:
+def _owed(targets: Vector, priorities: Vector, value: float) -> float:
     """The multiplier that the limits violated at this risk call for."""
     owed = 0.0
-    for j in range(risk.targets.size):
-        if value > risk.targets[j]:
-            owed += risk.priorities[j]
+    for j in range(targets.size):
+        if value > targets[j]:
+            owed += priorities[j]
     return owed
 
 
@@ -67,7 +68,9 @@ def next_theta(
     for _ in range(54):
         middle = sqrt(below * above)
         predicted = value * sqrt(1 - elasticity + elasticity * (theta / middle) ** 2)
-        if (middle - 2 * risk.aversion) * predicted < _owed(risk, predicted):
+        if (middle - 2 * risk.aversion) * predicted < _owed(
+            risk.targets, risk.priorities, predicted
+        ):
             below = middle
         else:
             above = middle

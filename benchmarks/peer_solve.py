@@ -1,0 +1,73 @@
+"""Run by peers.py in a peer's environment: prints its weights, and its median seconds."""
+
+import json
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+
+
+def with_cvxportfolio(data):
+    import cvxportfolio as cvx
+
+    names = [f"A{i}" for i in range(len(data["mean"]))]
+
+    def by_asset(key):
+        return pd.Series(data[key], names)
+
+    if "covariance" in data:
+        risk = cvx.FullCovariance(pd.DataFrame(data["covariance"], names, names))
+    else:
+        risk = cvx.FactorModelCovariance(
+            F=pd.DataFrame(data["loadings"].T, columns=names), d=by_asset("specific")
+        )
+    goal = cvx.ReturnsForecast(by_asset("mean")) - float(data["aversion"]) * risk
+    goal -= cvx.TransactionCost(a=by_asset("half_spread"))
+    limits = [cvx.LongOnly(), cvx.MaxWeights(float(data["ceiling"])), cvx.NoCash()]
+    policy = cvx.SinglePeriodOptimization(
+        goal, limits, include_cash_return=False, solver="CLARABEL"
+    )
+    holdings = pd.concat([1e6 * by_asset("held"), pd.Series({"USDOLLAR": 0.0})])
+    trades = policy.execute(holdings, market_data=None, t=pd.Timestamp("2024-01-02"))[0]
+    return (holdings + trades)[names].to_numpy() / 1e6
+
+
+def with_skfolio(data):
+    from skfolio.optimization import MeanRisk, ObjectiveFunction
+    from skfolio.prior import BasePrior, ReturnDistribution
+
+    if "covariance" in data:
+        covariance, root = data["covariance"], np.linalg.cholesky(data["covariance"])
+    else:
+        covariance = data["loadings"] @ data["loadings"].T + np.diag(data["specific"])
+        root = np.hstack((data["loadings"], np.diag(np.sqrt(data["specific"]))))
+
+    class Given(BasePrior):
+        def __init__(self):
+            pass
+
+        def fit(self, returns, y=None):
+            self.return_distribution_ = ReturnDistribution(
+                data["mean"], covariance, np.asarray(returns), root
+            )
+            return self
+
+    model = MeanRisk(
+        objective_function=ObjectiveFunction.MAXIMIZE_UTILITY,
+        risk_aversion=float(data["aversion"]),
+        prior_estimator=Given(),
+        max_weights=float(data["ceiling"]),
+        transaction_costs=data["half_spread"],
+        previous_weights=data["held"],
+    )
+    return model.fit(np.zeros((3, len(data["mean"])))).weights_
+
+
+if __name__ == "__main__":
+    solve, problem, times = globals()[f"with_{sys.argv[1]}"], dict(np.load(sys.argv[2])), []
+    for _ in range(4):
+        started = time.perf_counter()
+        weights = solve(problem)
+        times.append(time.perf_counter() - started)
+    print(json.dumps({"weights": weights.tolist(), "seconds": float(np.median(times[1:]))}))

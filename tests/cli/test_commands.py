@@ -1,0 +1,123 @@
+import csv
+import io
+import json
+import re
+import sys
+
+import pandas as pd
+import pytest
+
+from service.cli.main import main
+from tests.support.calls import ROOT, changed, encode, example, optimize
+from tests.support.markets import run, study_request
+
+
+@pytest.fixture
+def markowitz(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MARKOWITZ_JOB_WORKERS", "1")
+
+    def call(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["markowitz", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        output = capfd.readouterr()
+        assert stopped.value.code == status, output.err
+        return output
+
+    return call
+
+
+def test_optimize_prints_json_off_a_terminal_and_a_table_when_asked(markowitz):
+    path = ROOT / "examples/orders.json"
+    assert (
+        json.loads(markowitz("optimize", path).out)["orders"]
+        == optimize(example("orders"))["orders"]
+    )
+    table = markowitz("optimize", path, "--format", "table").out
+    assert re.search(r"FIR +sell +1,837 +34,388.64", table)
+    assert re.search(r"risk +binding", table)
+
+
+def test_tickers_stay_text(markowitz, tmp_path):
+    names = ["=SUM(A1)", "0700", "MAR1", "[red]x\x1b[2J", "MARA"]
+    (tmp_path / "request.json").write_bytes(encode(changed(example("long_only"), "/assets", names)))
+    rows = list(
+        csv.reader(io.StringIO(markowitz("optimize", "request.json", "--format", "csv").out))
+    )
+    assert [row[0] for row in rows] == ["asset", *(f"'{name}" for name in names[:4]), "MARA"]
+    assert [float(row[1]) for row in rows[1:]] == optimize(example("long_only"))["weights"]
+    assert r"[red]x\x1b[2J" in markowitz("optimize", "request.json", "--format", "table").out
+
+
+def test_errors_are_one_line_and_a_failing_status(markowitz, tmp_path, monkeypatch):
+    (tmp_path / "bad.json").write_bytes(encode(changed(example("long_only"), "/limits/0/min", 0.9)))
+    output = markowitz("optimize", "bad.json", status=1)
+    assert json.loads(output.out)["code"] == "invalid_input"
+    assert output.err.startswith("Error at /limits/0/min")
+    assert "Cannot read" in markowitz("optimize", "absent.json", status=1).err
+    assert "--prices" in markowitz("backtest", status=1).err
+    assert "Cannot write" in markowitz("backtest", "--demo", "--report", "no/r.html", status=1).err
+    assert (
+        "one of the inputs" in markowitz("tune", "bad.json", "--output", "bad.json", status=1).err
+    )
+    monkeypatch.setenv("MARKOWITZ_WORKERS", "many")
+    assert "MARKOWITZ_WORKERS" in markowitz("serve", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("command", "kind", "extra"),
+    [
+        ("backtest", "backtest", {"outlook": {"paths": 3, "periods": 5}}),
+        ("calibrate", "calibration", {}),
+        ("tune", "tuning", {"max_trials": 4}),
+    ],
+)
+def test_files_give_what_the_api_gives(markowitz, tmp_path, command, kind, extra):
+    request = study_request() | extra
+    market, policy = request["market"], changed(request["policy"], "/forecast/mean", ...)
+
+    def frame(rows, columns=market["assets"]):
+        return pd.DataFrame(rows, pd.to_datetime(market["dates"]), columns)
+
+    frame(market["prices"])[::-1].to_csv(
+        "p.csv", sep=";", decimal=",", date_format="%d.%m.%Y", encoding="utf-16"
+    )
+    frame(request["policy"]["forecast"]["mean"]).iloc[:, ::-1].to_parquet("m.parquet")
+    frame(market["half_spread"]).to_csv("s.csv")
+    frame(market["cash_rate"], ["rate"]).to_csv("r.csv")
+    (tmp_path / "policy.json").write_bytes(
+        encode({"policy": policy, "market": {"short_fee": 0.02}} | extra)
+    )
+    files = [
+        "--prices",
+        "p.csv",
+        "--means",
+        "m.parquet",
+        "--half-spreads",
+        "s.csv",
+        "--cash-rates",
+        "r.csv",
+    ]
+    printed = markowitz(command, "policy.json", *files, "--output", "result.json").out
+    expected = run(request, kind)
+    assert json.loads((tmp_path / "result.json").read_text()) == expected
+    assert f"{expected['metrics']['sharpe']:.2f}" in printed
+    if kind != "backtest":
+        pasted = json.loads("{" + printed[printed.index('"limits"') :] + "}")
+        assert [limit.get("priority") for limit in pasted["limits"]] == [
+            limit["priority"] for limit in expected["limits"]
+        ]
+    report = (tmp_path / "report.html").read_text()
+    titles = [
+        "Value",
+        "Drawdown",
+        "Leverage",
+        "Turnover",
+        "forecast against realised",
+        "Dual of",
+        "By year",
+    ]
+    assert all(title in report for title in titles)
+    assert ("Tuning path" in report) == (kind == "tuning")
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)"', report))
