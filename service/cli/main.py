@@ -1,5 +1,6 @@
 """The commands and their options. Each imports what it needs, so that `--help` is quick."""
 
+import io
 import json
 import sys
 from collections.abc import Callable
@@ -162,6 +163,8 @@ def paper(
 
 def main() -> None:
     use_one_thread()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail in any locale
     try:
         app(prog_name="markowitz")
     except MarkowitzError as error:

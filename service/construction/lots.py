@@ -108,6 +108,8 @@ class Shortfall:
             # Inside this allowance, further trades would chase pennies.
             allowance = 0.5 * typical_lot * limit.unit if narrow else 1e-13 * limit.unit
             weight = (1e-3 if narrow else 1.0) / limit.unit
+            if not isinstance(limit.form, forms.ScalarForm):
+                weight = 1e3  # no sum is worth breaking these, which any rounding can keep
             if limit.is_cash:
                 columns.append((lower - 1e-13, upper + 2 * allowance, 1.0, weight))
             else:

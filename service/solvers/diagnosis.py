@@ -15,7 +15,7 @@ from service.solvers.solution import Solution, SolveOptions, WarmStart
 from service.solvers.solve import solve_checked
 
 _FENCE = 1e4  # a best portfolio that needs larger weights counts as unbounded
-_MOST_CONIC_ENTRIES = 1_500_000
+_MOST_CONIC_ENTRIES = 150_000
 
 
 def solve_or_explain(
@@ -102,10 +102,13 @@ def _nearest_point(program: Program, options: SolveOptions) -> Vector:
     entries = program.size * (
         len(program.rows) + bool(program.risks) * len(program.risk.model.root.T)
     )
-    if entries <= _MOST_CONIC_ENTRIES or (lower > upper).any():
+    if entries <= _MOST_CONIC_ENTRIES:
         return least_widened_point(program, options.deadline)
-    # Too large for a conic solver: keep the per-asset bounds, and widen only the sums.
-    return _least_violation(program, options).weights
+    # Too slow for a conic solver: per-asset bounds give way only where they cross.
+    crossed = lower > upper
+    lower, upper = lower.copy(), upper.copy()
+    lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
+    return _least_violation(replace(program, boxes=()).with_box(lower, upper), options).weights
 
 
 def _relaxations(problem: Problem, program: Program, point: Vector) -> list[Relaxation]:
@@ -132,7 +135,7 @@ def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions)
         return
     fence = np.full(program.size, _FENCE)
     fenced = solve_checked(program.with_box(-fence, fence), options, persist=True)
-    if np.abs(fenced.box_duals[-1]).max() <= 1e-7 * program.unit:
+    if np.abs(fenced.box_duals[-1]).max() <= 1e-10 * program.unit:
         return
     names = names_where(problem.assets, np.abs(fenced.weights) > _FENCE / 10)
     soft = [limit.name for limit in problem.limits if limit.soft]

@@ -82,13 +82,15 @@ def test_spellings_of_one_table(tmp_path, name):
         (CLEAN.replace(",7.5", ""), "line 4: there are 2 cells"),
         (CLEAN + "Total,3673.75,14.5\n", "line 5: 'Total' is not a date"),
         (CLEAN.replace("01-12", "01-32"), "line 2: '2024-01-32' is not a date"),
+        (CLEAN.replace("2024-01-12", ""), "line 2: '' is not a date"),
         (CLEAN.replace("01-16", "01-15"), "date '2024-01-15' appears twice"),
         (CLEAN.replace("0700", "Zürich"), "column 'Zürich' appears twice"),
         ("\n".join(LINES[1:]), "no header"),
         ("", "no header"),
+        ("\n".join([LINES[0], ",CHF,HKD", *LINES[1:]]), "line 2.*second header"),
         (b"PK\x03\x04", "workbook"),
     ],
-    ids=range(13),
+    ids=range(15),
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, words):
     with pytest.raises(InvalidInputError, match=words):

@@ -125,7 +125,7 @@ def generated_buy_in(seed):
     constraints += [x >= cp.multiply(bounds[:, 0], on), x <= cp.multiply(bounds[:, 1], on)]
     constraints += [squares >= 2 * at * x - at**2 * on for at in np.arange(0.075, 0.15, 0.008)]
     goal = cp.Minimize((np.diag(covariance) - 5.5) @ squares)
-    cp.Problem(goal, constraints).solve("HIGHS", mip_rel_gap=1e-3)
+    cp.Problem(goal, constraints).solve("HIGHS", mip_rel_gap=1e-3, threads=1)
     return buy_in_request(mean, covariance, bounds, floor), x.value @ covariance @ x.value
 
 

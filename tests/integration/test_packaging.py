@@ -31,7 +31,9 @@ def test_installs_serve(version, tmp_path):
     environment = tmp_path / "environment"
     subprocess.run([find_python(version), "-m", "venv", environment], check=True)
     subprocess.run(
-        [TOOLS / "hatchling", "build", "--target", "wheel", tmp_path], cwd=ROOT, check=True
+        [TOOLS / "hatchling", "build", "--target", "wheel", "--directory", tmp_path],
+        cwd=ROOT,
+        check=True,
     )
     (wheel,) = tmp_path.glob("*.whl")
     # The dependencies come from the wheel's own list, at the locked versions.

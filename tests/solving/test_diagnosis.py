@@ -100,6 +100,8 @@ def test_large_problems_are_diagnosed_without_a_conic_solve(monkeypatch):
     problem = refusal(request)
     assert problem["conflicts"] == ["cash", "risk"]
     assert optimize(widened(request, problem["relaxations"]))["status"] == "optimal"
+    request["limits"].append({"kind": "trade", "min": {"ELM": 0.5}})
+    assert optimize(widened(request, refusal(request)["relaxations"]))["status"] == "optimal"
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

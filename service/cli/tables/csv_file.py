@@ -33,6 +33,12 @@ def read_csv(path: Path, data: bytes, spelling: Spelling) -> Table:
             "dates such as 2024-01-31, and the header row the asset ids."
         )
     header = rows[header_at][1]
+    dated = [_names_dates(row, date_column) for _, row in rows[: header_at + 1]]
+    if any(dated) and not dated[-1]:
+        raise InvalidInputError(
+            f"{path}, line {rows[header_at][0]}: this looks like a second header row, such as one "
+            "of units. Remove it."
+        )
     body = [
         row for row in rows[header_at + 1 :] if row[1] != header and not row[1][0].startswith("#")
     ]
@@ -97,19 +103,36 @@ def _split(path: Path, text: str) -> tuple[str, list[_Row]]:
 
 
 def _locate(rows: list[_Row]) -> tuple[int, int]:
-    """The header is the row above the first that has a date and a number. Titles come before."""
-    for index in range(1, min(len(rows), _LOOKAHEAD)):
-        above, row = rows[index - 1][1], rows[index][1]
-        named = [j for j, name in enumerate(above[: len(row)]) if name.lower() in _DATE_HEADERS]
+    """The header's index, or -1, and the date column. Titles may come before the header."""
+    for index, (_, row) in enumerate(rows[:_LOOKAHEAD]):
+        above = rows[index - 1][1][: len(row)] if index else []
+        named = [j for j, name in enumerate(above) if name.lower() in _DATE_HEADERS]
         column = named[0] if named else next(j for j, cell in enumerate(row) if cell)
-        others = row[:column] + row[column + 1 :]
-        numeric = any(
-            cells.number(c, ".") is not None or cells.number(c, ",") is not None for c in others
-        )
-        if cells.is_date(row[column]) and numeric and any(above[:column] + above[column + 1 :]):
-            headless = column < len(above) and cells.is_date(above[column])
-            return (-1, 0) if headless else (index - 1, column)
+        if cells.is_date(row[column]) and any(map(_is_number, row[:column] + row[column + 1 :])):
+            # Rows whose own dates are faulty must not pass for the header.
+            header = index - 1
+            while header >= 0 and _holds_data(rows[header][1], column):
+                header -= 1
+            if header >= 0 and any(rows[header][1][:column] + rows[header][1][column + 1 :]):
+                return header, column
     return -1, 0
+
+
+def _names_dates(row: list[str], column: int) -> bool:
+    return "".join(row[column : column + 1]).lower() in _DATE_HEADERS and len(row) > 1
+
+
+def _is_number(text: str) -> bool:
+    return cells.number(text, ".") is not None or cells.number(text, ",") is not None
+
+
+def _holds_data(row: list[str], date_column: int) -> bool:
+    """Asset ids may be whole numbers, as in Tokyo, but not fractions."""
+    label, others = "".join(row[date_column : date_column + 1]), row[date_column + 1 :]
+    dated = sum(map(str.isdigit, label)) >= 4
+    return all(map(_is_number, others)) and (
+        dated or any(re.search(r"\d[.,]\d", c) for c in others)
+    )
 
 
 def _columns(path: Path, header: _Row, body: list[_Row], date_column: int) -> list[int]:
@@ -139,7 +162,7 @@ def _numbers(texts: list[str], spelling: Spelling, comma_separated: bool) -> lis
         if (value := cells.number(text, mark)) is None:
             raise CellError(
                 index,
-                f"is not a number with {mark!r} as its decimal mark. Correct it, or leave it empty",
+                f"is not a number with {mark!r} as its decimal mark. Correct it or leave it empty; remove any column of text",
             )
         values.append(value)
     return values

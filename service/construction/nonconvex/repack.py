@@ -4,11 +4,12 @@ Minimum sizes make a knapsack of the budget: one more position may fit only afte
 exchanges, none of which pays alone.
 """
 
-from typing import Any
+import warnings
+from contextlib import suppress
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from service.construction.nonconvex.local_model import LocalModel
 from service.construction.nonconvex.pieces import KEEP, RELAXED, Pieces
@@ -18,7 +19,7 @@ from service.solvers.solution import Deadline, Solution
 
 _MOST_WORKING = 60
 _NEWCOMERS = 120
-_MOST_NODES = 500
+_HIGHS = {"mip_max_nodes": 500, "mip_abs_gap": 1e-4, "threads": 1}
 _GRID = np.array([-1, -0.4, -0.15, 0, 0.1, 0.25, 0.5, 1, 4])  # in units of a typical position
 
 
@@ -50,7 +51,13 @@ def repack(
     unpriced = model.without_sums(solution.row_duals)
     costs = (unpriced.cost(grid) - unpriced.cost(weights))[level, piece[option], owner]
 
-    rows, sums = [], []
+    taken, shares = cp.Variable(piece.size, boolean=True), cp.Variable(points.size, nonneg=True)
+    constraints = [_indicator(place) @ taken == 1, _indicator(option) @ shares == taken]
+    elsewhere = pieces.used(pattern) - pieces.counts[:, pattern[chosen], chosen].sum(axis=1)
+    for counts, places in zip(pieces.counts[:, piece, asset], pieces.caps - elsewhere, strict=True):
+        if places < np.inf:
+            constraints.append(counts @ taken <= places)
+    total = costs / program.unit @ shares
     for row in program.rows:
         if isinstance(row.form, forms.Linear):
             change = points - weights[owner]
@@ -59,42 +66,20 @@ def repack(
             change = np.abs(points - origin) - np.abs(weights[owner] - origin)
         else:
             continue
-        rows.append(row)
-        sums.append(row.form.coefficients[owner] * change / row.unit)
-    room = np.array([[row.lower, row.upper] for row in rows]).reshape(-1, 2)
-    room -= np.array([row.form.value(weights) for row in rows])[:, None]
-    room /= np.array([row.unit for row in rows])[:, None]
-    charges = [row.priority * row.unit for row in rows]
-
-    # The variables: options, mixing shares, and each row's violation on either side.
-    slack = sparse.hstack((sparse.eye_array(len(rows)), -sparse.eye_array(len(rows))))
-    blocks: Any = [
-        [_indicator(place), None, None],
-        [-sparse.eye_array(piece.size), _indicator(option), None],
-        [sparse.coo_array(pieces.counts[:, piece, asset]), None, None],
-        [None, sparse.coo_array(np.array(sums).reshape(len(rows), points.size)), slack],
-    ]
-    matrix = sparse.block_array(blocks)
-    places = (
-        pieces.caps - pieces.used(pattern) + pieces.counts[:, pattern[chosen], chosen].sum(axis=1)
-    )
-    ones, zeros = np.ones(chosen.size), np.zeros(piece.size)
-    result = milp(
-        np.concatenate((zeros, costs, charges, charges)) / program.unit,
-        integrality=(np.arange(matrix.shape[1]) < piece.size).astype(int),
-        bounds=Bounds(0, np.inf),
-        constraints=LinearConstraint(
-            matrix,
-            np.concatenate((ones, zeros, [0, 0], room[:, 0])),
-            np.concatenate((ones, zeros, places, room[:, 1])),
-        ),
-        options={"node_limit": _MOST_NODES, "time_limit": min(max(deadline.remaining, 0), 1e6)},
-    )
+        value = row.form.value(weights) + (row.form.coefficients[owner] * change) @ shares
+        for side, bound in ((-1, row.lower), (1, row.upper)):
+            if abs(bound) < np.inf:
+                excess = cp.pos(side * (value - bound) / row.unit)
+                total += row.priority * row.unit / program.unit * excess
+    deadline.enforce()
+    with warnings.catch_warnings(), suppress(cp.SolverError):
+        warnings.simplefilter("ignore")  # of stopping at the node limit
+        seconds = min(max(deadline.remaining, 0), 1e6)
+        cp.Problem(cp.Minimize(total), constraints).solve("HIGHS", time_limit=seconds, **_HIGHS)
     deadline.enforce()
     repacked = pattern.copy()
-    if result.x is not None:
-        taken = result.x[: piece.size] > 0.5
-        repacked[asset[taken]] = piece[taken]
+    if taken.value is not None:
+        repacked[asset[taken.value > 0.5]] = piece[taken.value > 0.5]
     return repacked
 
 

@@ -6,21 +6,26 @@ from service.model.arrays import Matrix, Vector
 from service.solvers.jit import kernel
 from service.solvers.structured.blas import cholesky, dot, solve_lower, solve_upper
 
+_MOST_STEPS = 60  # any number of them gives an ascent direction
+
 
 @kernel
 def solve_subsystem(matrix: Matrix, vector: Vector, pinned: Vector) -> Vector:
     """Solve matrix x = vector in the entries that are not pinned; the others are zero."""
-    size = vector.size
-    factor, answer = matrix.copy(), vector.copy()
-    for j in range(size):
-        if pinned[j]:
-            for other in range(size):
-                factor[j, other] = factor[other, j] = 0.0
-            factor[j, j], answer[j] = 1.0, 0.0
-    if not cholesky(factor, size):
-        return np.zeros(size)
-    solve_lower(factor, size, answer)
-    solve_upper(factor, size, answer)
+    loose, size = np.empty(vector.size, np.int64), 0
+    for j in range(vector.size):
+        loose[size] = j
+        size += int(pinned[j] == 0)
+    factor, part, answer = np.empty((size, size)), np.empty(size), np.zeros(vector.size)
+    for a in range(size):
+        part[a] = vector[loose[a]]
+        for b in range(a + 1):
+            factor[a, b] = matrix[loose[a], loose[b]]
+    if cholesky(factor, size):
+        solve_lower(factor, size, part)
+        solve_upper(factor, size, part)
+        for a in range(size):
+            answer[loose[a]] = part[a]
     return answer
 
 
@@ -28,18 +33,19 @@ def solve_subsystem(matrix: Matrix, vector: Vector, pinned: Vector) -> Vector:
 def minimise_in_box(
     matrix: Matrix, pull: Vector, low: Vector, high: Vector
 ) -> tuple[Vector, Vector]:
-    """Minimise x' matrix x / 2 - pull'x over low <= x <= high, a box around zero.
-
-    Returns x and, for each entry, -1 or 1 if it is pinned at its low or high end.
-    """
+    """Minimise x' matrix x / 2 - pull'x over low <= x <= high, a box around zero, by projected
+    Newton steps. Returns x and, for each entry, -1 or 1 if it is pinned at its low or high end."""
     size = pull.size
     x, pinned, force = np.zeros(size), np.zeros(size), pull.copy()
-    for _ in range(10 + 4 * size):
+    for _ in range(_MOST_STEPS):
         move = solve_subsystem(matrix, force, pinned)
-        share = 1.0
+        clear = 1.0  # the share of the move before it meets the box
         for j in range(size):
             if move[j] != 0:
-                share = min(share, ((high[j] if move[j] > 0 else low[j]) - x[j]) / move[j])
+                clear = min(clear, ((high[j] if move[j] > 0 else low[j]) - x[j]) / move[j])
+        share = (
+            _best_share(matrix, force, move, low - x, high - x, clear) if 0 < clear < 1 else clear
+        )
         for j in range(size):
             if move[j] != 0:
                 end = high[j] if move[j] > 0 else low[j]
@@ -47,13 +53,30 @@ def minimise_in_box(
                     x[j], pinned[j] = end, np.sign(move[j])
                 else:
                     x[j] += share * move[j]
-        worst, release = 0.0, -1
+        settled = clear == 1
         for j in range(size):
             force[j] = pull[j] - dot(matrix[j], x)
-            if pinned[j] * force[j] < worst:
-                worst, release = pinned[j] * force[j], j
-        if share == 1:
-            if release < 0:
-                break
-            pinned[release] = 0.0
+            if clear == 1 and pinned[j] * force[j] < 0:
+                pinned[j], settled = 0.0, False
+        if settled:
+            break
     return x, pinned
+
+
+@kernel
+def _best_share(
+    matrix: Matrix, force: Vector, move: Vector, low: Vector, high: Vector, clear: float
+) -> float:
+    """Going on along the box's faces pins many entries for the price of one factorisation."""
+    best, most = clear, clear * (1 - clear / 2) * dot(force, move)
+    share, step = 1.0, np.empty(move.size)
+    while share > max(clear, 1e-6):
+        for j in range(move.size):
+            step[j] = min(max(share * move[j], low[j]), high[j])
+        gain = 0.0
+        for j in range(move.size):
+            gain += step[j] * (force[j] - dot(matrix[j], step) / 2)
+        if gain > most:
+            best, most = share, gain
+        share /= 3
+    return best
