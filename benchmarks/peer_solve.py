@@ -35,13 +35,25 @@ def with_cvxportfolio(data):
 
 def with_skfolio(data):
     from skfolio.optimization import MeanRisk, ObjectiveFunction
-    from skfolio.prior import BasePrior, ReturnDistribution
+    from skfolio.prior import BasePrior, FactorModel, ReturnDistribution
 
+    factors = None
     if "covariance" in data:
-        covariance, root = data["covariance"], np.linalg.cholesky(data["covariance"])
+        covariance = data["covariance"]
     else:
-        covariance = data["loadings"] @ data["loadings"].T + np.diag(data["specific"])
-        root = np.hstack((data["loadings"], np.diag(np.sqrt(data["specific"]))))
+        loadings, specific = data["loadings"], data["specific"]
+        covariance, count = loadings @ loadings.T + np.diag(specific), loadings.shape[1]
+        unused = ("factor_families", "exposures", "factor_returns")
+        factors = FactorModel(
+            observations=np.arange(3).astype(str),
+            asset_names=np.arange(specific.size).astype(str),
+            factor_names=np.arange(count).astype(str),
+            loading_matrix=loadings,
+            factor_covariance=np.eye(count),
+            factor_mu=np.zeros(count),
+            idio_covariance=specific,
+            **dict.fromkeys((*unused, "idio_mu", "idio_returns", "idio_variances")),
+        )
 
     class Given(BasePrior):
         def __init__(self):
@@ -49,7 +61,7 @@ def with_skfolio(data):
 
         def fit(self, returns, y=None):
             self.return_distribution_ = ReturnDistribution(
-                data["mean"], covariance, np.asarray(returns), root
+                data["mean"], covariance, np.asarray(returns), factor_model=factors
             )
             return self
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import re
 from collections.abc import Iterable, Sequence
 
@@ -152,5 +153,8 @@ def show_study(result: jobs.JobResult) -> None:
         console.print(
             table(f"After {len(search.trials)} trials", ("Parameter", "Given", "Tuned"), changes)
         )
-    limits = ",\n  ".join(limit.model_dump_json(exclude_defaults=True) for limit in result.limits)
+    fields = (
+        {"kind": limit.kind} | limit.model_dump(exclude_defaults=True) for limit in result.limits
+    )
+    limits = ",\n  ".join(map(json.dumps, fields))
     print(f'"limits": [\n  {limits}\n]')

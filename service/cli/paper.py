@@ -49,6 +49,7 @@ def markowitz_plus_plus() -> dict[str, Any]:
 def _basic(*limits: dict[str, Any], **forecast: float) -> dict[str, Any]:
     """Blind to costs and to interest, with hard limits."""
     return {
+        "periods_per_year": 261,  # the data's own count, which the authors' figures show here
         "forecast": {"synthetic": {}, "risk_free": 0, **forecast},
         "costs": {"half_spread": 0},
         "limits": [_RISK, *limits],
@@ -83,7 +84,7 @@ def paper_requests(folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
         _basic(),
         _basic(*_WEIGHTS),
         _basic(_LEVERAGE),
-        _basic(_TURNOVER),
+        _basic({"kind": "turnover", "max": 25 / 252}),
         _basic(**_ROBUST),
         markowitz_plus_plus(),
     ]

@@ -82,6 +82,8 @@ def _lines(
                 markersize=2.5,
             )
         low, high = axes.dataLim.intervaly
+        if percent and low > 0:
+            axes.set_ylim(0, 1.08 * high)
         if log and low > 0 and high > 5 * low:
             axes.set_yscale("log")
             axes.yaxis.set_minor_formatter(NullFormatter())
