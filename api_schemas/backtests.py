@@ -82,7 +82,8 @@ class PolicyForecast(Uncertainty, CovarianceOptions):
     risk_free: Number | None = None
     """The return on cash per trading period. Defaults to what the market's cash rate pays."""
     min_history: Count = 20
-    """How many returns an asset needs before the policy trades it."""
+    """How many returns an asset needs before the policy trades it. The default gives way to
+    an earlier `start`, down to 2."""
 
 
 class PolicyCosts(CostRates, TrailingOptions):

@@ -22,7 +22,7 @@ from api_schemas import sizes
 def nearest_hint(name: str, known: list[str]) -> str:
     """A sentence that suggests what a misspelt name meant, or nothing."""
     by_case = {candidate.lower(): candidate for candidate in known}
-    close = get_close_matches(name[:100].lower().strip(), by_case, n=1, cutoff=0.5)
+    close = get_close_matches(name[:100].lower().strip(), by_case, n=1, cutoff=0.6)
     return f" Did you mean {by_case[close[0]]!r}?" if close else ""
 
 

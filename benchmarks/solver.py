@@ -38,7 +38,7 @@ def main():
             )
             times = list(map(duration, times))
             row(
-                name, *times[:2], f"{solve_ratio:.0f}x", *times[2:4], f"{trip_ratio:.1f}x", times[4]
+                name, *times[:2], f"{solve_ratio:.1f}x", *times[2:4], f"{trip_ratio:.1f}x", times[4]
             )
 
 

@@ -43,7 +43,9 @@ class Optimum:
 
 def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum:
     program, solution, scale = solved.program, solved.solution, solved.dual_scale
-    row_duals = dict(zip((row.limit for row in program.rows), solution.row_duals, strict=True))
+    row_duals = dict(
+        zip((row.limit for row in program.rows), solution.row_duals.tolist(), strict=True)
+    )
     # Where there are several internal boxes, the last is the nonconvex pattern's.
     box_duals = dict(zip((box.limit for box in program.boxes), solution.box_duals, strict=True))
     duals = []

@@ -18,6 +18,13 @@ def names_where(names: Sequence[str], chosen: Mask) -> list[str]:
     return list(compress(names, chosen))
 
 
+def filled(size: int, value: float) -> Vector:
+    """As `numpy.full`, at a third of its overhead."""
+    vector = np.empty(size)
+    vector.fill(value)
+    return vector
+
+
 def rms(values: Vector) -> float:
     return sqrt(values.dot(values) / values.size)
 

@@ -1,7 +1,6 @@
 """Holding and trading costs. The optimiser and the simulator both price with these."""
 
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 
@@ -16,23 +15,22 @@ class Costs:
     borrow: float = 0.0
     volume: Vector | None = None  # multiples of portfolio value
 
-    @classmethod
-    def free(cls, size: int) -> Self:
-        zeros = np.zeros(size)
-        return cls(zeros, zeros, zeros)
-
     def subset(self, assets: Indices) -> "Costs":
         return Costs(self.half_spread[assets], self.impact[assets], self.short[assets], self.borrow)
 
     def per_trade(self, trades: Vector) -> Vector:
         size = np.abs(trades)
-        return size * (self.half_spread + self.impact * np.sqrt(size))
+        return size * self._rates(size)
+
+    def _rates(self, size: Vector) -> Vector:
+        return self.half_spread + self.impact * np.sqrt(size)
 
     def trading(self, trades: Vector) -> float:
-        return float(self.per_trade(trades).sum())
+        size = np.abs(trades)
+        return float(size.dot(self._rates(size)))
 
     def holding(self, weights: Vector, cash: float) -> float:
-        return float(self.short @ np.maximum(-weights, 0)) + self.borrow * max(0.0, -cash)
+        return float(self.short.dot(np.maximum(-weights, 0.0))) + self.borrow * max(0.0, -cash)
 
 
 def impact_from_volume(scale: float, volatility: Vector, volume: Vector) -> Vector:

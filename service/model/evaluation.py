@@ -55,14 +55,25 @@ def cash_of(problem: Problem, weights: Vector) -> float:
     return next((bound for bound in (0.0, *bounds) if abs(cash - bound) <= ROUNDING), cash)
 
 
+def trades_of(problem: Problem, weights: Vector) -> Vector:
+    """weights - holdings, placed exactly on a trade's bound that it misses only by rounding."""
+    trades = weights - problem.holdings
+    for limit in problem.limits:
+        if limit.quantity.kind in ("trade", "min_trade"):
+            other = limit.upper if limit.quantity.convex else -limit.lower
+            for bound in (limit.lower, other):
+                np.copyto(trades, bound, where=(np.abs(trades - bound) < 1e-15) & (trades != 0))
+    return trades
+
+
 def performance(problem: Problem, weights: Vector, centre: Centre) -> Performance:
     x = weights - problem.centres[centre]
     size = np.abs(x)
     forecast = problem.forecast
-    mean = float(forecast.mean @ x) + forecast.risk_free * (1.0 - float(weights.sum()))
+    mean = float(forecast.mean.dot(x)) + forecast.risk_free * (1.0 - float(weights.sum()))
     variance = problem.risk.variance(x)
-    robust = forecast.covariance_uncertainty * float(problem.risk.volatility @ size) ** 2
-    worst_mean = mean - float(forecast.mean_uncertainty @ size)
+    robust = forecast.covariance_uncertainty * float(problem.risk.volatility.dot(size)) ** 2
+    worst_mean = mean - float(forecast.mean_uncertainty.dot(size))
     return Performance(mean, worst_mean, sqrt(variance), sqrt(variance + robust))
 
 

@@ -70,12 +70,12 @@ class Risk:
     def parts(self, weights: Vector) -> Vector:
         """The vector (r + n + 1,) whose norm is the risk: common, specific and robust parts."""
         x = weights - self.origin
-        robust = sqrt(self.uncertainty) * (self.model.volatility @ np.abs(x))
-        return np.concatenate((x @ self.model.root, np.sqrt(self.model.specific) * x, (robust,)))
+        robust = sqrt(self.uncertainty) * self.model.volatility.dot(np.abs(x))
+        return np.concatenate((x.dot(self.model.root), np.sqrt(self.model.specific) * x, (robust,)))
 
     def value(self, weights: Vector) -> float:
         x = weights - self.origin
-        robust = float(self.model.volatility @ np.abs(x))
+        robust = float(self.model.volatility.dot(np.abs(x)))
         return sqrt(self.model.variance(x) + self.uncertainty * robust * robust)
 
     def gradient(self, weights: Vector) -> Vector:
@@ -85,7 +85,7 @@ class Risk:
         return (self.model.times(x) + robust) / (self.value(weights) or 1.0)
 
     def unit(self) -> float:
-        return rms(self.model.volatility) or 1.0
+        return self.model.typical_volatility
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from math import inf
 from typing import TYPE_CHECKING, ClassVar
 
-import numpy as np
-
 from service.model import forms
-from service.model.arrays import Vector
+from service.model.arrays import Vector, filled
 from service.model.forms import Centre
 
 if TYPE_CHECKING:
@@ -40,7 +38,7 @@ class Quantity(ABC):
         return Centre.BENCHMARK if self.active else Centre.ZERO
 
     def _exposure(self, problem: "Problem", coefficients: Vector) -> forms.Linear:
-        return forms.Linear(coefficients, -float(coefficients @ problem.centres[self.centre]))
+        return forms.Linear(coefficients, -float(coefficients.dot(problem.centres[self.centre])))
 
 
 @dataclass(frozen=True)
@@ -87,21 +85,21 @@ class Cash(Quantity):
     kind = "cash"
 
     def form(self, problem: "Problem") -> forms.Linear:
-        return forms.Linear(np.full(problem.size, -1.0), 1.0, cash=1.0)
+        return forms.Linear(filled(problem.size, -1.0), 1.0, cash=1.0)
 
 
 class Leverage(Quantity):
     kind = "leverage"
 
     def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(np.ones(problem.size), self.centre, problem.centres[self.centre])
+        return forms.AbsSum(filled(problem.size, 1.0), self.centre, problem.centres[self.centre])
 
 
 class Turnover(Quantity):
     kind = "turnover"
 
     def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(np.full(problem.size, 0.5), Centre.HOLDINGS, problem.holdings)
+        return forms.AbsSum(filled(problem.size, 0.5), Centre.HOLDINGS, problem.holdings)
 
 
 class Risk(Quantity):

@@ -55,7 +55,7 @@ class Problem:
     @cached_property
     def centres(self) -> Matrix:
         """(3, n), indexed by `Centre`."""
-        centres = np.zeros((len(Centre), self.size))
+        centres = np.zeros((3, self.size))
         centres[Centre.HOLDINGS] = self.holdings
         if self.benchmark is not None:
             centres[Centre.BENCHMARK] = self.benchmark
@@ -72,7 +72,7 @@ class Problem:
     def expected_return(self, centre: Centre) -> forms.Linear:
         """mu'(w - centre) + risk_free * cash."""
         mean, risk_free = self.forecast.mean, self.forecast.risk_free
-        constant = risk_free - float(mean @ self.centres[centre])
+        constant = risk_free - float(mean.dot(self.centres[centre]))
         return forms.Linear(mean - risk_free, constant, cash=risk_free)
 
     def worst_case_risk(self, centre: Centre) -> forms.Risk:

@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from service.model import forms, limits
-from service.model.arrays import Matrix, Vector, rms
+from service.model.arrays import Matrix, Vector, filled, rms
 from service.model.forms import Centre
 from service.model.problem import Problem
 
@@ -70,7 +70,7 @@ class Program:
 
     @cached_property
     def hard_bounds(self) -> tuple[Vector, Vector]:
-        lower, upper = np.full(self.size, -inf), np.full(self.size, inf)
+        lower, upper = filled(self.size, -inf), filled(self.size, inf)
         for box in self.boxes:
             if box.priority == inf:
                 np.maximum(lower, box.lower, out=lower)

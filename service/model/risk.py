@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import qr
 
-from service.model.arrays import Indices, Matrix, Vector
+from service.model.arrays import Indices, Matrix, Vector, rms
 from service.model.covariance import square_root
 
 
@@ -44,8 +44,12 @@ class RiskModel:
     @cached_property
     def volatility(self) -> Vector:
         """s = sqrt(diag Sigma)."""
-        volatility: Vector = np.sqrt(np.einsum("ij,ij->i", self.root, self.root) + self.specific)
+        volatility: Vector = np.sqrt(np.vecdot(self.root, self.root) + self.specific)
         return volatility
+
+    @cached_property
+    def typical_volatility(self) -> float:
+        return rms(self.volatility) or 1.0
 
     @property
     def nbytes(self) -> int:
@@ -57,8 +61,8 @@ class RiskModel:
         return self.root @ self.root.T + np.diag(self.specific)
 
     def variance(self, weights: Vector) -> float:
-        common = weights @ self.root
-        return float(common @ common + (self.specific * weights) @ weights)
+        common = weights.dot(self.root)
+        return float(common.dot(common) + (self.specific * weights).dot(weights))
 
     def times(self, weights: Vector) -> Vector:
         """Sigma w."""

@@ -33,8 +33,8 @@ class LooksUnsolvableError(CheckFailedError):
 
 def check(program: Program, candidate: Candidate, solver: str) -> Solution:
     weights = candidate.weights
-    largest = float(np.abs(weights).max())
-    if not largest <= LARGEST_WEIGHT or not isfinite(candidate.row_duals.sum()):
+    largest = abs(float(weights[np.abs(weights).argmax()]))
+    if not largest <= LARGEST_WEIGHT or not isfinite(sum(candidate.row_duals.tolist())):
         raise CheckFailedError("not finite")
     lower, upper = program.hard_bounds
     if np.count_nonzero((weights < lower) | (weights > upper)):
@@ -42,7 +42,7 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
 
     price, kinks = program.cost.copy(), program.kinks.copy()
     parts = {centre: form.parts(weights) for centre, form in program.risks.items()}
-    risks = {centre: sqrt(part @ part) for centre, part in parts.items()}
+    risks = {centre: sqrt(part.dot(part)) for centre, part in parts.items()}
     risk_duals = dict.fromkeys(parts, 0.0)
     duals = []
     gap = penalty = 0.0
@@ -83,14 +83,14 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
     gap += gain
     distances = np.abs(weights - program.centres)
     traded = distances[Centre.HOLDINGS]
-    charges = penalty + box_penalty + float(np.vdot(program.kinks, distances))
-    charges += float(program.impact @ (traded * np.sqrt(traded)))
-    size = charges + float(np.abs(program.cost) @ distances[Centre.ZERO])
+    charges = penalty + box_penalty + float(program.kinks.ravel().dot(distances.ravel()))
+    charges += float(program.impact.dot(traded * np.sqrt(traded)))
+    size = charges + float(np.abs(program.cost).dot(distances[Centre.ZERO]))
     if not abs(gap) <= GAP_TOLERANCE * max(size, 0.01 * program.unit):
         raise CheckFailedError(f"relative gap {gap / max(size, 0.01 * program.unit):.1e}")
     return Solution(
         weights=weights,
-        objective=program.constant - float(program.cost @ weights) - charges,
+        objective=program.constant - float(program.cost.dot(weights)) - charges,
         gap=max(gap, 0.0),
         row_duals=np.array(duals),
         box_duals=box_duals,
@@ -134,10 +134,10 @@ def _price_risk(
 
     Adds that bound's slopes to `price` and `kinks`, and returns its slack at these weights.
     """
-    risk = sqrt(parts @ parts)
+    risk = sqrt(parts.dot(parts))
     if prices is None:
         prices = parts * (2 * aversion + (dual / risk if risk > 0 else 0.0))
-    norm = sqrt(prices @ prices)
+    norm = sqrt(prices.dot(prices))
     conjugate = 0.0
     if norm > dual and aversion > 0:
         conjugate = (norm - dual) ** 2 / (4 * aversion)
@@ -146,9 +146,9 @@ def _price_risk(
     model = form.model
     rank = model.root.shape[1]
     robust = max(float(prices[-1]), 0.0)
-    price += model.root @ prices[:rank] + np.sqrt(model.specific) * prices[rank:-1]
+    price += model.root.dot(prices[:rank]) + np.sqrt(model.specific) * prices[rank:-1]
     kinks[form.centre] += robust * sqrt(form.uncertainty) * model.volatility
-    bound = float(prices[:-1] @ parts[:-1]) + robust * float(parts[-1]) - conjugate
+    bound = float(prices[:-1].dot(parts[:-1])) + robust * float(parts[-1]) - conjugate
     return aversion * risk**2 + dual * risk - bound
 
 

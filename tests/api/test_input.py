@@ -65,6 +65,7 @@ CASES = [
     (DENSE, "/limits/2/max", 0.01, "/limits/2/annual_max", "not both"),
     (DENSE, "/limits/2/annual_max", -0.1, None, "never negative"),
     (DENSE, "/limits/2/annual_max", ..., "/limits/2", "no bound"),
+    (DENSE, "/limits/3/min", 1, None, "would not be convex"),
     (DENSE, "/limits/2/priority", -1, None, "greater than or equal to 0"),
     (DENSE, "/limits/1", {"kind": "cash", "min": 1e9}, "/limits/1/min", "No portfolio reaches"),
     (DENSE, "/limits/1", {"kind": "participation", "max": 0.1}, None, "volume"),
@@ -214,3 +215,16 @@ def test_limits_are_named_and_reported_per_period():
     assert (rows[2]["min"], rows[2]["max"]) == (None, pytest.approx(0.12 / 252**0.5))
     assert rows[4]["max"] == pytest.approx(25 / 252)
     assert rows[6]["max"] == [None, None, None, 0.5, None]
+
+
+def test_an_explicit_null_is_no_bound():
+    request = example(DENSE)
+    unbound = [{"kind": "leverage", "max": None}, {"kind": "trade", "min": None, "max": {}}]
+    answer = optimize(request | {"limits": request["limits"] + unbound})
+    assert answer["weights"] == pytest.approx(optimize(request)["weights"], abs=1e-12)
+    assert [row["binding"] for row in answer["limits"][-2:]] == [False, False]
+
+
+def test_annual_means_beside_a_daily_covariance_at_one_period_a_year():
+    request = changed(example("long_only"), "/forecast/mean", 0.08) | {"periods_per_year": 1}
+    assert optimize(changed(request, "/limits/2", ...))["warnings"][0]["code"] == "looks_annual"

@@ -263,3 +263,10 @@ def test_refusals(pointer, value, reported, words):
     problem = refusal(changed(study_request(), pointer, value), run)
     assert problem["errors"][0]["pointer"] == (reported or pointer)
     assert words in problem["detail"]
+
+
+def test_an_early_start_shortens_the_warm_up_with_a_warning():
+    request = study_request()
+    result = run(request | {"start": request["market"]["dates"][10]})
+    assert result["series"]["turnover"][0] > 0
+    assert [warning["code"] for warning in result["warnings"]] == ["short_warm_up"]

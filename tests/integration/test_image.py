@@ -32,7 +32,7 @@ def test_lint(command):
 
 
 def replay(root):
-    """Run the Dockerfile's steps under `root`. Returns the last stage's variables and health check."""
+    """Run the Dockerfile's steps under `root`. Returns the last variables and the health check."""
     text = (ROOT / "Dockerfile").read_text().replace("\\\n", " ")
     text = re.sub(r"(/opt|/src|/var/lib)\b", rf"{root}\1", text)
     for line in text.splitlines():

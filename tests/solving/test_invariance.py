@@ -106,3 +106,9 @@ def test_singular_covariance_and_a_riskless_asset(solver):
     answer = optimize(plain([5e-4, 4e-4, 1e-4], covariance, limits), solver)
     assert_allclose(answer["weights"], [0.4, 0, 0.6], atol=1e-9)
     assert answer["weights"][1] == 0
+
+
+def test_a_trade_at_its_bound_is_exactly_there(solver):
+    limits = [{"kind": "trade", "min": -0.1, "max": 0.1}]
+    request = plain([1e-3, -1e-3], np.eye(2) * 1e-4, limits, portfolio={"weights": [0.45, 0.35]})
+    assert optimize(request, solver)["trades"] == [0.1, -0.1]

@@ -82,6 +82,8 @@ def _fault(document: Any, error: ErrorDetails) -> Fault:
             message = f"Unknown field {key!r}.{context['hint']}".removesuffix(".")
             if key == "priority":
                 message = "Only convex limits take a priority; nonconvex ones are always hard"
+            elif key in ("min", "max") and "limits" in path:
+                message = f"This kind of limit takes no {key}, which would not be convex"
         case "union_tag_invalid":
             path.append("kind")
             kinds = context["expected_tags"].replace("'", "")

@@ -59,6 +59,10 @@ def read_limits(
         at = f"{pointer}/{index}"
         if name in limits:
             raise InvalidInputError(f"Another limit is named {name!r}. Rename one.", f"{at}/name")
+        # An explicit null means no bound; leaving every bound out is more likely a slip.
+        if not any(key.endswith(("min", "max")) for key in limit.model_fields_set):
+            bounds = [key for key in vars(limit) if key.endswith(("min", "max"))]
+            raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
         limits[name] = _limit(vars(limit), name, at, context, notices)
     return tuple(limits.values())
 
@@ -69,9 +73,6 @@ def _limit(
     quantity = QUANTITIES[fields["kind"]](**_extra_fields(fields, at, context))
     lower = _bound(fields, "min", at, context, notices)
     upper = _bound(fields, "max", at, context, notices)
-    if lower is None and upper is None:
-        bounds = [key for key in fields if key.endswith(("min", "max"))]
-        raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
     lower, upper = -inf if lower is None else lower, inf if upper is None else upper
     if np.count_nonzero(lower > upper):
         crossed = np.atleast_1d(lower > upper)

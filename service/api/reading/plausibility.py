@@ -41,6 +41,9 @@ def implausible(problem: Problem, periods_per_year: float) -> list[Notice]:
             )
             code = "looks_like_percent" if size > most else "looks_annual"
             notices.append(Notice(code, message, pointer))
+    if not notices and 0 < 3 * volatility < _median(np.abs(forecast.mean - forecast.risk_free)):
+        message = "The typical mean is over three volatilities. Give both for the same period."
+        notices.append(Notice("looks_annual", message, "/forecast/mean"))
     fractions = [
         ("half-spread", _median(costs.half_spread), 0.02, "/costs/half_spread"),
         (

@@ -33,6 +33,16 @@ def read_study(request: schemas.Simulation) -> Prepared:
     source = mean_source(policy)
     benchmark = read_benchmark(request.benchmark, universe)
     light = policy.forecast.model_copy(update={"mean": None, "means": None})
+    if (
+        request.start
+        and policy.fixed_weights is None
+        and "min_history" not in light.model_fields_set
+    ):
+        warm_up = int(np.searchsorted(market.dates, np.datetime64(request.start)))
+        if warm_up < light.min_history:
+            light.min_history = max(warm_up, 2)
+            message = f"The first risk estimate rests on {light.min_history} returns. Start later."
+            notices.append(Notice("short_warm_up", message, "/start"))
     maker = PolicyMaker(
         given=policy.model_copy(update={"forecast": light}),
         universe=universe,
@@ -44,7 +54,7 @@ def read_study(request: schemas.Simulation) -> Prepared:
     )
     maker({}, notices)
     mean, deviation = _means(policy.forecast, market, histories, notices)
-    earliest = 0 if policy.fixed_weights is not None else policy.forecast.min_history
+    earliest = 0 if policy.fixed_weights is not None else light.min_history
     first, last = _span(request, market, mean, earliest, notices)
     holdings = _holdings(request, market, histories, first)
     if stress := request.stress:

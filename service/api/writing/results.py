@@ -15,7 +15,7 @@ from service.construction.account import Account
 from service.construction.optimum import Optimum
 from service.construction.orders import Orders
 from service.model.arrays import Vector
-from service.model.evaluation import Evaluation, LimitState, cash_of
+from service.model.evaluation import Evaluation, LimitState, cash_of, trades_of
 from service.model.limits import Limit
 from service.model.notice import Notice
 from service.model.problem import Problem
@@ -33,7 +33,7 @@ def target_fields(
     return {
         "status": "optimal" if proven else "feasible",
         "weights": (weights + 0.0).tolist(),
-        "trades": (weights - problem.holdings + 0.0).tolist(),
+        "trades": (trades_of(problem, weights) + 0.0).tolist(),
         "cash": cash_of(problem, weights),
         "objective": evaluation.objective + 0.0,
         "summary": write_summary(problem, weights, evaluation, periods_per_year),

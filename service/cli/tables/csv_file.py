@@ -162,7 +162,8 @@ def _numbers(texts: list[str], spelling: Spelling, comma_separated: bool) -> lis
         if (value := cells.number(text, mark)) is None:
             raise CellError(
                 index,
-                f"is not a number with {mark!r} as its decimal mark. Correct it or leave it empty; remove any column of text",
+                f"is not a number with {mark!r} as its decimal mark. Correct it or leave it "
+                "empty; remove any column of text",
             )
         values.append(value)
     return values

@@ -107,6 +107,11 @@ def iterate(
         elif force > _TOLERANCE or abs(theta_error) > 10 * _TOLERANCE:
             if largest(weights) > LARGEST_WEIGHT:
                 return UNBOUNDED, steps, 0.0
+            if theta_error != 0 and tries < _TRIES_PER_ANCHOR:
+                # Theta's next step rides along with the anchor's, at no extra cost.
+                guess = next_theta(risk, theta, estimate, step.variance_slope, 0.0, inf)
+                theta = guess if 0.5 * theta < guess < 2 * theta else theta
+                theta = max(theta, least_theta(risk))
             _copy(anchor, weights)
             pull = max(pull / _WEAKENING, _LEAST_PULL * sqrt(size))
             low, high, tries = 0.0, inf, 0
