@@ -6,15 +6,20 @@ import numpy as np
 import pytest
 
 from api_schemas.optimize import OptimizeRequest
+from benchmarks.instances import packed
 from service.api.reading.document import validate
 from service.api.reading.problem import read_rebalance
 from service.model.program import to_program
 from service.solvers import check as checking
+from service.solvers.asset_check import check_assets
 from service.solvers.check import CheckFailedError, check
 from service.solvers.conic import solver as conic
+from service.solvers.structured.assets import segments
+from service.solvers.structured.iterate import iterate
 from service.solvers.structured.solver import StructuredSolver
-from tests.support.calls import changed, example, optimize, refusal
+from tests.support.calls import changed, example, optimize, plain, refusal
 from tests.support.instances import random_request
+from tests.support.markets import run, study_request
 from tests.support.reference import Reference
 
 
@@ -102,3 +107,15 @@ def test_a_warm_start_reaches_the_same_answer_sooner():
     warm = check(program, StructuredSolver(program).solve(cold.warm_start), "")
     assert warm.weights == pytest.approx(cold.weights, abs=1e-9)
     assert warm.iterations < cold.iterations / 2
+
+
+def test_no_request_needs_kernels_that_the_warm_up_did_not_compile():
+    for name in ("long_only", "benchmark_tracking", "nonconvex", "max_sharpe"):
+        request = example(name)
+        field = "covariance" if "covariance" in request["risk_model"] else "loadings"
+        request["risk_model"] |= {field: packed(np.array(request["risk_model"][field]))}
+        optimize(changed(request, "/risk_model/assets", request["assets"][::-1]))
+    optimize(plain([1], [[1]], [{"kind": "weight", "max": 1, "priority": 2}]))
+    for method in ("pca", "ledoit_wolf"):
+        run(changed(study_request(30), "/policy/forecast/method", method) | {"rebalance": "weekly"})
+    assert [len(kernel.signatures) for kernel in (iterate, segments, check_assets)] == [1, 1, 1]

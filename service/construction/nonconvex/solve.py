@@ -45,7 +45,12 @@ def solve_nonconvex(
         if pattern is not None and (pattern == search.best.pattern).all():
             break
         pattern, warm = search.best.pattern, search.best.solution.warm_start
-        solved = solve_convex(problem, program.with_box(*pieces.bounds(pattern)), options, warm)
+        try:
+            solved = solve_convex(problem, program.with_box(*pieces.bounds(pattern)), options, warm)
+        except (InfeasibleError, NoSolutionFoundError) as error:
+            # What is true of one pattern proves nothing about the problem.
+            detail = f"With the best choice of assets found (a better may exist): {error}"
+            raise NoSolutionFoundError(detail) from None
 
     optimum = to_optimum(problem, solved)
     if broken := _broken(problem, optimum):
