@@ -103,7 +103,7 @@ def factor_instance(assets, factors, seed, impact=False):
 
 
 def sparse_instance(seed):
-    """100 names out of 2,000, from cash. The relaxation holds several hundred."""
+    """100 names out of 2,000, from cash. The relaxation holds only a few more."""
     instance = factor_instance(2000, 50, seed)
     return replace(
         instance,

@@ -20,6 +20,7 @@ def with_parameters(request, parameters):
 
 def test_priorities_are_quantiles_of_the_hard_duals():
     request = changed(study_request(200), "/policy/limits/2/annual_max", 0.06)
+    request = changed(request, "/policy/limits/3/max", 0.6)
     hard = copy.deepcopy(request)
     for limit in hard["policy"]["limits"]:
         limit.pop("priority", None)

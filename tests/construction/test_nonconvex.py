@@ -1,12 +1,13 @@
 """Minimum sizes and counts, against enumeration and a published instance."""
 
 import itertools
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from benchmarks.instances import sparse_instance
+from benchmarks.instances import factor_instance
 from service.errors import InfeasibleError, NoSolutionFoundError
 from tests.solving.test_diagnosis import widened
 from tests.support.calls import INVESTED, changed, example, optimize, plain, refusal
@@ -138,7 +139,7 @@ def test_generated_buy_in_instances_against_a_mixed_integer_solver(seed):
 
 
 def test_a_hundred_names_out_of_two_thousand():
-    request = sparse_instance(seed=0).request()
+    request = replace(factor_instance(2000, 50, seed=0), most_names=100).request()
     answer = optimize(request)
     assert np.count_nonzero(answer["weights"]) <= 100
     # The obvious heuristic: keep the relaxation's hundred largest, and solve again.

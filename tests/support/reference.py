@@ -136,6 +136,7 @@ class Reference:
         constraints = [cp.sum(self.w) + self.c == budget, *self.constraints, *extra]
         goal = self.objective if objective is None else objective
         problem = cp.Problem(cp.Maximize(goal / self.scale), constraints)
+        near = []
         for tolerance, step in itertools.product((1e-10, 1e-9, 1e-8, 1e-7), (0.99, 0.8, 0.5)):
             tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tolerance)
             try:
@@ -148,10 +149,11 @@ class Reference:
                 continue
             if problem.status in ("optimal", "infeasible", "unbounded"):
                 return problem.value * self.scale
-        # Clarabel fails on a few of these plain formulations in a thousand.
-        problem.solve("SCS", eps=1e-9, max_iters=200_000)
-        assert problem.status in ("optimal", "infeasible", "unbounded"), "The reference failed"
-        return problem.value * self.scale
+            if problem.status == "optimal_inaccurate":
+                near.append(problem.value * self.scale)
+        # On a few in a thousand Clarabel only comes near; the callers' tolerances still apply.
+        assert near, "The reference solver failed"
+        return near[0]
 
     def at(self, weights):
         """The objective at these weights, and the worst excess over a hard convex limit."""

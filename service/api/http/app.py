@@ -64,14 +64,17 @@ def create_app(settings: Settings) -> FastAPI:
     app.openapi = openapi_document  # type: ignore[method-assign]
     dispatcher = Dispatcher(settings, pool, runner, metrics)
     lookups = Lookups(storage, pool, runner, metrics)
+    routes: dict[tuple[str, object], str] = {}
     for endpoint in chain(*ENDPOINTS.values()):
         handler = (
             dispatcher.route(endpoint.name) if endpoint.request else getattr(lookups, endpoint.name)
         )
+        routes[endpoint.method, handler] = endpoint.route
         # Plain routes: workers validate, so FastAPI's own machinery would only cost time.
         app.add_route(endpoint.path, handler, methods=[endpoint.method], name=endpoint.name)
     app.add_exception_handler(HTTPException, _no_such_route)
-    app.add_middleware(Gate, keys=Keys(settings.api_keys.get_secret_value()), metrics=metrics)
+    keys = Keys(settings.api_keys.get_secret_value())
+    app.add_middleware(Gate, keys=keys, metrics=metrics, routes=routes)
     return app
 
 

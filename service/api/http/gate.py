@@ -23,8 +23,11 @@ _PROBES = ("GET /healthz", "GET /readyz", "GET /metrics")
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, keys: Keys, metrics: Metrics) -> None:
-        self._app, self._keys, self._metrics = app, keys, metrics
+    def __init__(
+        self, app: ASGIApp, keys: Keys, metrics: Metrics, routes: dict[tuple[str, object], str]
+    ) -> None:
+        """`routes` gives the label for each method and handler."""
+        self._app, self._keys, self._metrics, self._routes = app, keys, metrics, routes
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
@@ -70,9 +73,7 @@ class Gate:
 
     def _record(self, scope: Scope, exchange: Exchange, status: int, seconds: float) -> None:
         # The route's template, never the caller's own path or method.
-        matched = scope.get("route")
-        known = scope["method"] in (getattr(matched, "methods", None) or ())
-        route = f"{scope['method']} {getattr(matched, 'path', '')}" if known else "other"
+        route = self._routes.get((scope["method"], scope.get("endpoint")), "other")
         self._metrics.request(route, status, exchange.code, seconds)
         fields = {
             "request_id": exchange.id,

@@ -19,7 +19,7 @@ from service.solvers.solution import Deadline, Solution
 
 _MOST_WORKING = 60
 _NEWCOMERS = 120
-_HIGHS = {"mip_max_nodes": 500, "mip_abs_gap": 1e-4, "threads": 1}
+_HIGHS = {"mip_max_nodes": 3000, "mip_abs_gap": 1e-4, "threads": 1}
 _GRID = np.array([-1, -0.4, -0.15, 0, 0.1, 0.25, 0.5, 1, 4])  # in units of a typical position
 
 
