@@ -53,7 +53,6 @@ def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum
         if not limit.quantity.per_asset:
             duals.append(LimitDual(scale * float(row_duals.get(index, 0.0))))
             continue
-        each = np.zeros(problem.size)
         if isinstance(form, forms.Each) and index in box_duals:
             each = box_duals[index] if form.size is None else np.abs(box_duals[index]) * form.size
         elif isinstance(form, forms.NonzeroSize) and INTERNAL in box_duals:
@@ -61,6 +60,8 @@ def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum
             at_minimum = (sizes > 0) & (np.abs(sizes - limit.lower) < 1e-12)
             outwards = np.sign(solution.weights - form.origin)
             each = np.where(at_minimum, np.minimum(outwards * box_duals[INTERNAL], 0), 0.0)
+        else:
+            each = np.zeros(problem.size)
         each = scale * each + 0.0  # adding zero clears negative zeros
         duals.append(LimitDual(float(each[np.abs(each).argmax()]), each))
     return Optimum(solved, evaluate(problem, solution.weights), duals, proven)

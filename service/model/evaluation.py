@@ -87,8 +87,9 @@ def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Ev
     """`cash` defaults to what the weights leave; pass it when costs have been paid from it."""
     cash = cash_of(problem, weights) if cash is None else cash
     objective = problem.objective
+    figures = performance(problem, weights, objective.centre)
     states = [
-        _state(problem, limit, form, weights, cash)
+        _state(problem, limit, form, weights, cash, figures.worst_case_risk)
         for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
     ]
     penalty = sum(
@@ -99,7 +100,6 @@ def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Ev
     holding_cost = problem.costs.holding(weights, cash)
     trading_cost = problem.costs.trading(weights - problem.holdings)
     charges = objective.hold_scale * holding_cost + objective.trade_scale * trading_cost + penalty
-    figures = performance(problem, weights, objective.centre)
     net, risk = figures.worst_case_return - charges, figures.worst_case_risk
     match objective.kind:
         case "max_return":
@@ -112,11 +112,15 @@ def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Ev
 
 
 def _state(
-    problem: Problem, limit: Limit, form: forms.Form, weights: Vector, cash: float
+    problem: Problem, limit: Limit, form: forms.Form, weights: Vector, cash: float, risk: float
 ) -> LimitState:
+    """`risk` is the objective's worst-case risk, which is known already."""
     if isinstance(form, forms.Each | forms.NonzeroSize):
         return _per_asset_state(problem, limit, form, weights)
-    value = cash if limit.quantity.kind == "cash" else form.value(weights)
+    if isinstance(form, forms.Risk) and form.centre == problem.objective.centre:
+        value = risk
+    else:
+        value = cash if limit.quantity.kind == "cash" else form.value(weights)
     unit = 1.0 if isinstance(form, forms.NonzeroCount) else form.unit()
     excess = max(value - float(limit.upper), float(limit.lower) - value)
     violation = excess if excess > ROUNDING * max(unit, abs(value)) else 0.0

@@ -68,6 +68,10 @@ class Program:
     def size(self) -> int:
         return len(self.cost)
 
+    @property
+    def has_impact(self) -> bool:
+        return bool(np.count_nonzero(self.impact))
+
     @cached_property
     def hard_bounds(self) -> tuple[Vector, Vector]:
         lower, upper = filled(self.size, -inf), filled(self.size, inf)

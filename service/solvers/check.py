@@ -82,9 +82,10 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
     gain, box_penalty, box_duals = check_assets(assets, weights, max(1.0, largest))
     gap += gain
     distances = np.abs(weights - program.centres)
-    traded = distances[Centre.HOLDINGS]
     charges = penalty + box_penalty + float(program.kinks.ravel().dot(distances.ravel()))
-    charges += float(program.impact.dot(traded * np.sqrt(traded)))
+    if program.has_impact:
+        traded = distances[Centre.HOLDINGS]
+        charges += float(program.impact.dot(traded * np.sqrt(traded)))
     size = charges + float(np.abs(program.cost).dot(distances[Centre.ZERO]))
     if not abs(gap) <= GAP_TOLERANCE * max(size, 0.01 * program.unit):
         raise CheckFailedError(f"relative gap {gap / max(size, 0.01 * program.unit):.1e}")

@@ -86,7 +86,7 @@ def test_a_stalled_replica_never_also_completes_a_job(replicas):
         wait_for(lambda: other.job(job_id)["attempts"] == 2)
         # Its job's process runs on to the end, with no server to stop it.
         frozen[1].send_signal(signal.SIGCONT)
-        frozen[1].wait(120)
+        frozen[1].wait(400)  # at the lowest priority, it waits for any other test
         assert other.finished(job_id)["state"] == "succeeded"
     finally:
         frozen[0].send_signal(signal.SIGCONT)

@@ -49,7 +49,7 @@ def lay_out(program: Program) -> tuple[Structure, Numbers]:
     numbers: Numbers = {"cost": program.cost / unit}
     numbers |= {f"kink{centre}": program.kinks[centre] / unit for centre in kinks}
     numbers |= {f"centre{centre}": program.centres[centre] for centre in Centre if centre}
-    if program.impact.any():
+    if program.has_impact:
         numbers["impact"] = program.impact / unit
     risk = program.risk
     if program.risks:

@@ -54,7 +54,7 @@ _DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 
 def not_quadratic(program: Program) -> str | None:
     """What keeps the program from being a QP, if anything."""
-    if program.impact.any():
+    if program.has_impact:
         return "market impact"
     if any(isinstance(row.form, forms.Risk) for row in program.rows):
         return "a risk limit"

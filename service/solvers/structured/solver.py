@@ -56,7 +56,8 @@ class StructuredSolver:
             theta, pull = self._warm_theta(warm), _WARM_PULL
         else:
             theta, pull = self._cold_theta(), _COLD_PULL
-        if theta * float(self._risk.specific.min()) > 0.01 * pull * sqrt(program.size):
+        specific = self._risk.specific
+        if theta * float(specific[specific.argmin()]) > 0.01 * pull * sqrt(program.size):
             pull = _FAINT_PULL
         outcome, steps, multiplier = iteration.iterate(
             assets, rows, self._risk, weights, duals, theta, pull
@@ -152,6 +153,6 @@ class StructuredSolver:
         bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
         edges, slopes = segments(np.array(bends), boxes[0], boxes[1], boxes[2])
         scale = 1 / program.unit
-        impact = 1.5 * scale * program.impact if np.count_nonzero(program.impact) else _NOTHING
+        impact = 1.5 * scale * program.impact if program.has_impact else _NOTHING
         cost, kinks = scale * program.cost, scale * program.kinks
         return Assets(cost, program.centres, kinks, impact, edges, slopes, *program.hard_bounds)
