@@ -17,6 +17,7 @@ from service.runtime.store.jobs import JobRecord
 from service.runtime.store.storage import Storage
 
 _POLL_SECONDS = 0.5
+_EXIT_SECONDS = 0.5
 _PURGE_SECONDS = 60.0
 _LOWEST_PRIORITY = 19
 
@@ -91,6 +92,7 @@ class JobRunner:
                 jobs.release(running.job, blameless=False)  # no effect if it ended its job
             elif jobs.renew(running.job, running.progress.value):
                 continue
+            running.process.join(_EXIT_SECONDS)  # it may have just ended its job, and be logging so
             _kill(running.process)
             self._running.remove(running)
         if time.monotonic() > self._purged_at + min(_PURGE_SECONDS, self._settings.job_ttl_seconds):
