@@ -119,10 +119,11 @@ def _study_command(kind: str) -> Callable[..., None]:
         ] = None,
         encoding: Annotated[str | None, Option(help="For CSV in a code page, as cp1252.")] = None,
     ) -> None:
-        from service.cli import studies, study_files
+        from service.cli import studies
         from service.cli.demo import demo_market, demo_request
-        from service.cli.files import require_writable
-        from service.cli.tables.table import Spelling
+        from service.files import study as study_files
+        from service.files.access import require_writable
+        from service.files.table import Spelling
 
         files = study_files.DataFiles(prices, tuple(means or ()), half_spreads, volumes, cash_rates)
         if (policy is None and not demo) or (demo and files.paths):

@@ -9,8 +9,8 @@ from service.api.operations.warm_up import load_kernels
 from service.api.reading.document import read
 from service.api.writing.problems import write_problem
 from service.cli import display
-from service.cli.files import read_file
 from service.errors import MarkowitzError
+from service.files.access import read_file
 from service.model.risk import NamedRiskModel
 from service.runtime.model_cache import ModelCache
 from service.runtime.settings import Settings

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from service.backtest.market import DAY_COUNT
-from service.cli.study_files import market_of, packed, rates_on, read_table
-from service.cli.tables.table import Spelling
 from service.errors import InvalidInputError
+from service.files.study import market_of, packed, rates_on, read_table
+from service.files.table import Spelling
 
 FLAT_HALF_SPREAD = 0.00025
 _SKIPPED_ROWS, _WARM_UP_ROWS = 1250, 500

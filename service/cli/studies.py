@@ -10,10 +10,10 @@ from rich.progress import Progress
 
 from api_schemas import jobs
 from service.api.operations.studies import prepare
-from service.api.writing.report import render_report
 from service.cli import display
-from service.cli.files import write_file
 from service.cli.paper import FLAT_HALF_SPREAD, PUBLISHED, paper_requests
+from service.files.access import write_file
+from service.reports.page import render_report
 from service.runtime.settings import Settings
 from service.runtime.sweepers import open_sweeper
 

@@ -8,9 +8,9 @@ from functools import partial
 from service.api.messages import unexpected_error
 from service.api.operations.studies import prepare
 from service.api.writing.problems import write_problem
-from service.api.writing.report import render_report
 from service.backtest.study import Progress
 from service.errors import MarkowitzError, SolverFailedError, StorageUnavailableError
+from service.reports.page import render_report
 from service.runtime.logs import logger
 from service.runtime.settings import Settings
 from service.runtime.store.jobs import JobRecord

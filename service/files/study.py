@@ -8,10 +8,10 @@ import numpy as np
 import pybase64
 
 from service.api.reading.document import parse
-from service.cli.files import read_file
-from service.cli.tables.csv_file import read_csv
-from service.cli.tables.table import Spelling, Table
 from service.errors import InvalidInputError
+from service.files.access import read_file
+from service.files.csv_file import read_csv
+from service.files.table import Spelling, Table
 from service.model.arrays import Matrix, Vector
 
 _POLICY_FIELDS = {"forecast", "costs", "objective", "limits", "fixed_weights", "periods_per_year"}
@@ -34,7 +34,7 @@ class DataFiles:
 def read_table(path: Path, spelling: Spelling) -> Table:
     data = read_file(path)
     if data.startswith(b"PAR1"):
-        from service.cli.tables.parquet_file import read_parquet  # pyarrow is slow to import
+        from service.files.parquet_file import read_parquet  # pyarrow is slow to import
 
         return read_parquet(path, data, spelling).tidied()
     return read_csv(path, data, spelling).tidied()

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from service.cli.study_files import read_table
-from service.cli.tables.table import Spelling
 from service.errors import InvalidInputError
+from service.files.study import read_table
+from service.files.table import Spelling
 
 CLEAN = "date,Zürich,0700\n2024-01-12,1234.5,7\n2024-01-15,1240.25,\n2024-01-16,1199,7.5\n"
 VALUES = [[1234.5, 7], [1240.25, np.nan], [1199, 7.5]]

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
 
-from service.cli.tables import cells
-from service.cli.tables.table import Spelling, Table
 from service.errors import InvalidInputError
+from service.files import cells
+from service.files.table import Spelling, Table
 
 
 def read_parquet(path: Path, data: bytes, spelling: Spelling) -> Table:

@@ -12,7 +12,7 @@ _TITLES = {"backtest": "Back-test", "calibration": "Priority calibration", "tuni
 @cache
 def _template() -> Template:
     environment = Environment(
-        loader=PackageLoader("service.api.writing"),
+        loader=PackageLoader("service.reports"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -25,6 +25,6 @@ def _template() -> Template:
 
 
 def render_report(result: jobs.JobResult) -> str:
-    from service.api.writing.charts import charts  # matplotlib is slow to import
+    from service.reports.charts import charts  # matplotlib is slow to import
 
     return _template().render(title=_TITLES[result.kind], result=result, charts=charts(result))

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from service.cli.tables.cells import DateOrder, DecimalMark
 from service.errors import InvalidInputError, listed
+from service.files.cells import DateOrder, DecimalMark
 from service.model.arrays import Matrix
 
 

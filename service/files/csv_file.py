@@ -11,10 +11,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from service.cli.tables import cells
-from service.cli.tables.cells import CellError
-from service.cli.tables.table import Spelling, Table
 from service.errors import InvalidInputError
+from service.files import cells
+from service.files.cells import CellError
+from service.files.table import Spelling, Table
 
 _Row = tuple[int, list[str]]  # the line number, and the cells
 _Value = TypeVar("_Value")

@@ -1,0 +1,1 @@
+"""Users' files: tables as people and spreadsheets save them, and requests made from those."""
