@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from api_schemas import jobs
+from api_schemas import backtest_results as results
 from api_schemas.common import Notice
 from api_schemas.results import OptimizeResponse
 from service.errors import InvalidInputError, MarkowitzError
@@ -110,7 +110,7 @@ def optimum_csv(answer: OptimizeResponse) -> str:
     return content if content.isascii() else f"\ufeff{content}"  # or Excel assumes a code page
 
 
-def headline(metrics: jobs.Metrics) -> tuple[float | None, ...]:
+def headline(metrics: results.Metrics) -> tuple[float | None, ...]:
     return (
         *(metrics.annual_return, metrics.annual_volatility, metrics.sharpe),
         *(metrics.annual_turnover, metrics.max_leverage, metrics.max_drawdown),
@@ -122,14 +122,14 @@ def metric_cells(figures: Sequence[float | None]) -> list[str]:
     return ["n/a" if figure is None else format(figure, form) for figure, form in pairs]
 
 
-def show_study(result: jobs.JobResult) -> None:
+def show_study(result: results.JobResult) -> None:
     console = Console()
     periods = [*((str(year.year), year) for year in result.years), ("All", result.metrics)]
-    if isinstance(result, jobs.BacktestResult) and result.what_if:
+    if isinstance(result, results.BacktestResult) and result.what_if:
         periods.append(("What if", result.what_if.metrics))
     rows = [(name, *metric_cells(headline(metrics))) for name, metrics in periods]
     console.print(table("Annualised, net of costs", ("Year", *METRIC_HEADS), rows))
-    if isinstance(result, jobs.BacktestResult):
+    if isinstance(result, results.BacktestResult):
         if result.outlook:
             bands = [
                 (f"{b.quantile:.1%}", f"{b.total_return:.1%}", f"{b.max_drawdown:.1%}")
@@ -137,7 +137,7 @@ def show_study(result: jobs.JobResult) -> None:
             ]
             console.print(table("Outlook", ("Quantile", "Total return", "Drawdown"), bands))
         return
-    if isinstance(result, jobs.TuningResult):
+    if isinstance(result, results.TuningResult):
         search = result.searches[-1]
         given, best = search.trials[0], search.best
         changes: list[Sequence[str]] = [

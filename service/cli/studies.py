@@ -8,7 +8,7 @@ from typing import Any
 from rich.console import Console
 from rich.progress import Progress
 
-from api_schemas import jobs
+from api_schemas import backtest_results as results
 from service.api.operations.studies import prepare
 from service.cli import display
 from service.cli.paper import FLAT_HALF_SPREAD, PUBLISHED, paper_requests
@@ -20,7 +20,7 @@ from service.runtime.sweepers import open_sweeper
 
 def run_study(
     kind: str, document: dict[str, Any], label: str, settings: Settings
-) -> jobs.JobResult:
+) -> results.JobResult:
     work = prepare(kind, json.dumps(document).encode())
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -30,7 +30,7 @@ def run_study(
         )
 
 
-def present(result: jobs.JobResult, report: Path, output: Path | None) -> None:
+def present(result: results.JobResult, report: Path, output: Path | None) -> None:
     if output:
         write_file(output, result.model_dump_json())
     write_file(report, render_report(result))

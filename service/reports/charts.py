@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 from scipy.signal import lfilter
 
-from api_schemas import jobs
+from api_schemas import backtest_results as results
 from service.backtest.metrics import drawdowns
 
 _COLOURS = ["#1f5fa8", "#d9782d", "#3a8f5c", "#a4407f", "#7a6f2b", "#3aa6b9", "#b8423a", "#666666"]
@@ -41,7 +41,7 @@ class Chart(NamedTuple):
     source: str  # a data URI
 
 
-def charts(result: jobs.JobResult) -> list[Chart]:
+def charts(result: results.JobResult) -> list[Chart]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         return [_render(title, draw) for title, draw in _drawings(result)]
@@ -97,14 +97,14 @@ def _lines(
     return draw
 
 
-def _drawings(result: jobs.JobResult) -> Iterator[tuple[str, Callable[[Any], None]]]:
+def _drawings(result: results.JobResult) -> Iterator[tuple[str, Callable[[Any], None]]]:
     series, periods = result.series, result.periods_per_year
     dates, returns = np.array(series.dates, dtype="datetime64[D]"), np.array(series.returns)
     values: dict[str, Any] = {"Policy": series.value}
     if series.benchmark_returns:
         growth = np.cumprod(1 + np.array(series.benchmark_returns))
         values["Benchmark, without cash flows"] = series.value[0] * growth
-    if isinstance(result, jobs.BacktestResult) and result.what_if:
+    if isinstance(result, results.BacktestResult) and result.what_if:
         values["What if"] = result.what_if.series.value[: dates.size]
     yield "Value", _lines(dates, values, log=True)
     yield "Drawdown", _lines(dates, {"Drawdown": -drawdowns(returns)}, percent=True)
@@ -125,14 +125,14 @@ def _drawings(result: jobs.JobResult) -> Iterator[tuple[str, Callable[[Any], Non
         yield f"Violation of {limit.name}", _lines(dates, {limit.name: limit.violation})
     for limit in active[:_MOST_LIMITS]:
         yield f"Dual of {limit.name}", _lines(dates, {limit.name: limit.dual})
-    if isinstance(result, jobs.BacktestResult) and result.outlook:
+    if isinstance(result, results.BacktestResult) and result.outlook:
         fan = {f"{100 * band.quantile:g}%": band.value for band in result.outlook}
         yield "Outlook: value by periods ahead", _lines(range(len(result.outlook[0].value)), fan)
-    if isinstance(result, jobs.TuningResult):
+    if isinstance(result, results.TuningResult):
         yield from _tuning_path(result)
 
 
-def _tuning_path(result: jobs.TuningResult) -> Iterator[tuple[str, Callable[[Any], None]]]:
+def _tuning_path(result: results.TuningResult) -> Iterator[tuple[str, Callable[[Any], None]]]:
     steps: Any
     if len(result.searches) > 1:
         by = "date tuned"

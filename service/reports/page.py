@@ -4,7 +4,7 @@ from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from api_schemas import jobs
+from api_schemas import backtest_results as results
 
 _TITLES = {"backtest": "Back-test", "calibration": "Priority calibration", "tuning": "Tuning"}
 
@@ -24,7 +24,7 @@ def _template() -> Template:
     return environment.get_template("report.html")
 
 
-def render_report(result: jobs.JobResult) -> str:
+def render_report(result: results.JobResult) -> str:
     from service.reports.charts import charts  # matplotlib is slow to import
 
     return _template().render(title=_TITLES[result.kind], result=result, charts=charts(result))

@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+from api_schemas import backtest_results as results
 from api_schemas import backtests as requests
-from api_schemas import jobs
 from service.api.reading.document import read
 from service.api.reading.limits import limit_names
 from service.api.reading.study import Prepared, read_study, row_within
@@ -26,7 +26,7 @@ from service.errors import InvalidInputError, pointer_to
 from service.model.notice import Notice
 
 OpenSweeper: TypeAlias = Callable[[Study], AbstractContextManager[Sweeper]]
-Work: TypeAlias = Callable[[OpenSweeper, Progress], jobs.JobResult]
+Work: TypeAlias = Callable[[OpenSweeper, Progress], results.JobResult]
 
 
 def prepare(kind: str, body: bytes) -> Work:
@@ -49,13 +49,13 @@ def prepare_backtest(request: requests.BacktestRequest) -> Work:
     dates = study.last - study.first + 1
     sizes_of_work = [dates, dates if change else 0, ahead.paths * ahead.periods if ahead else 0]
 
-    def work(open_sweeper: OpenSweeper, progress: Progress) -> jobs.BacktestResult:
+    def work(open_sweeper: OpenSweeper, progress: Progress) -> results.BacktestResult:
         base, changed, paths = _stages(progress, sizes_of_work)
         ledger = simulate(study, study.make_policy({}), base)
-        result = jobs.BacktestResult(kind="backtest", **_common_fields(prepared, ledger))
+        result = results.BacktestResult(kind="backtest", **_common_fields(prepared, ledger))
         if change:
             other = variations.what_if(study, turn, change.changes, changed)
-            result.what_if = jobs.Run(**run_fields(other))
+            result.what_if = results.Run(**run_fields(other))
         holdings = ledger.final if ahead and ahead.holdings == "final" else study.holdings
         if ahead and holdings.cash + holdings.shares @ study.market.marks[study.last] > 0:
             drawn = variations.draw_paths(
@@ -64,7 +64,7 @@ def prepare_backtest(request: requests.BacktestRequest) -> Work:
             with open_sweeper(study) as sweeper:
                 values, figures = variations.outlook(sweeper, drawn, ahead.quantiles, paths)
             result.outlook = [
-                jobs.OutlookQuantile(
+                results.OutlookQuantile(
                     quantile=level, value=path, total_return=a, annual_volatility=b, max_drawdown=c
                 )
                 for level, path, (a, b, c) in zip(
@@ -81,7 +81,7 @@ def prepare_calibration(request: requests.CalibrationRequest) -> Work:
     limits = dict(zip(limit_names(request.policy.limits), request.policy.limits, strict=True))
     rules = read_rules(request)
 
-    def work(open_sweeper: OpenSweeper, progress: Progress) -> jobs.CalibrationResult:
+    def work(open_sweeper: OpenSweeper, progress: Progress) -> results.CalibrationResult:
         ledger, found = calibrate(prepared.study, rules, progress)
         notices, softened = [], dict(limits)
         for name, priority, _, share in found:
@@ -93,11 +93,11 @@ def prepare_calibration(request: requests.CalibrationRequest) -> Work:
                 "of zero, and it was left as it was. Use fraction_of_max, or tighten it."
             )
             notices.append(Notice("zero_priority", message, pointer_to("/priorities", name)))
-        return jobs.CalibrationResult(
+        return results.CalibrationResult(
             kind="calibration",
             **_common_fields(prepared, ledger, *notices),
             limits=list(softened.values()),
-            priorities=[jobs.CalibratedPriority(**entry._asdict()) for entry in found],
+            priorities=[results.CalibratedPriority(**entry._asdict()) for entry in found],
         )
 
     return work
@@ -115,7 +115,7 @@ def prepare_tuning(request: requests.TuningRequest) -> Work:
         detail = "Walk-forward tuning needs history before a year's start. Give more dates."
         raise InvalidInputError(detail, "/market/dates")
 
-    def work(open_sweeper: OpenSweeper, progress: Progress) -> jobs.TuningResult:
+    def work(open_sweeper: OpenSweeper, progress: Progress) -> results.TuningResult:
         searching, closing = _stages(progress, [19, 1])
         with open_sweeper(study) as sweeper:
             if request.method == "walk_forward":
@@ -132,7 +132,7 @@ def prepare_tuning(request: requests.TuningRequest) -> Work:
             message = "The given parameters break the guards, and no trial improved within them."
             notices.append(Notice("outside_guards", message, "/guards"))
         tuned = prepared.maker.changed(best.parameters)
-        return jobs.TuningResult(
+        return results.TuningResult(
             kind="tuning",
             **_common_fields(prepared, ledger, *notices),
             parameters=dict(best.parameters),

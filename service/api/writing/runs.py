@@ -3,7 +3,7 @@
 from math import isnan
 from typing import Any
 
-from api_schemas import jobs
+from api_schemas import backtest_results as results
 from service.backtest.ledger import Ledger
 from service.backtest.market import Market
 from service.backtest.metrics import Metrics, metrics, periods_per_year, yearly
@@ -18,13 +18,13 @@ _PLAIN_SERIES = (
 
 
 def run_fields(ledger: Ledger) -> dict[str, Any]:
-    series = jobs.Series(
+    series = results.Series(
         **{column: ledger[column].tolist() for column in _PLAIN_SERIES},
         dates=ledger.dates.tolist(),
         forecast_risk=with_nulls(ledger["forecast_risk"]),
         benchmark_returns=ledger["benchmark_returns"].tolist() if ledger.has_benchmark else None,
         limits=[
-            jobs.LimitSeries(name=name, violation=with_nulls(violations), dual=with_nulls(duals))
+            results.LimitSeries(name=name, violation=with_nulls(violations), dual=with_nulls(duals))
             for name, violations, duals in zip(
                 ledger.limit_names, ledger["violations"].T, ledger["duals"].T, strict=True
             )
@@ -32,13 +32,15 @@ def run_fields(ledger: Ledger) -> dict[str, Any]:
     )
     return {
         "metrics": _metrics(metrics(ledger)),
-        "years": [jobs.YearMetrics(year=year, **m._asdict()) for year, m in yearly(ledger).items()],
+        "years": [
+            results.YearMetrics(year=year, **m._asdict()) for year, m in yearly(ledger).items()
+        ],
         "periods_per_year": periods_per_year(ledger),
         "infeasible_days": ledger.infeasible_days,
         "failed_days": ledger.failed_days,
         "final_shares": ledger.final.shares.tolist(),
         "events": [
-            jobs.Event(date=date.item(), kind=kind, asset=asset, detail=detail)
+            results.Event(date=date.item(), kind=kind, asset=asset, detail=detail)
             for date, kind, asset, detail in ledger.events
         ],
         "series": series,
@@ -59,8 +61,8 @@ def run_notices(ledger: Ledger) -> list[Notice]:
     return notices
 
 
-def write_search(search: Search, market: Market) -> jobs.Search:
-    return jobs.Search(
+def write_search(search: Search, market: Market) -> results.Search:
+    return results.Search(
         start=market.dates[search.window.first].item(),
         end=market.dates[search.window.split - 1].item(),
         best=_trial(search.best),
@@ -73,12 +75,12 @@ def with_nulls(values: Vector) -> list[float | None]:
     return [None if isnan(value) else value for value in values.tolist()]
 
 
-def _metrics(figures: Metrics) -> jobs.Metrics:
-    return jobs.Metrics(**figures._asdict())
+def _metrics(figures: Metrics) -> results.Metrics:
+    return results.Metrics(**figures._asdict())
 
 
-def _trial(trial: Trial) -> jobs.Trial:
-    return jobs.Trial(
+def _trial(trial: Trial) -> results.Trial:
+    return results.Trial(
         parameters=dict(trial.parameters),
         in_sample=_metrics(trial.in_sample),
         out_of_sample=_metrics(trial.out_of_sample) if trial.out_of_sample else None,

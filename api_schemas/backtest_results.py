@@ -1,0 +1,231 @@
+"""The results of back-tests, calibrations and tunings."""
+
+import datetime
+from typing import Annotated, Literal
+
+from pydantic import Field
+from typing_extensions import TypeAliasType
+
+from api_schemas.common import Answer, Response, omitted
+from api_schemas.limits import Limit
+from api_schemas.optimize import Objective
+
+
+class Metrics(Response):
+    """Realised figures, net of costs and of cash flows. Fractions, unless said otherwise."""
+
+    annual_return: float
+    """The mean return times the periods per year that the dates show."""
+    annual_volatility: float
+    """The returns' sample standard deviation times the root of the periods per year."""
+    sharpe: float | None
+    """Annual return above cash, over annual volatility. Null without volatility."""
+    annual_turnover: float
+    """Half the value traded per year, in multiples of portfolio value."""
+    max_leverage: float
+    """The largest sum of absolute weights."""
+    max_drawdown: float
+    """The deepest fall from a peak; positive."""
+    average_drawdown: float
+    """The mean fall from the peak before."""
+    total_return: float
+    """The compounded return."""
+    annual_cost: float
+    """Spread, impact and shorting paid per year."""
+    annual_active_return: float | None = omitted()
+    """With a benchmark: annual return above it."""
+    annual_active_risk: float | None = omitted()
+    """With a benchmark: annual tracking error."""
+    information_ratio: float | None = omitted()
+    """With a benchmark and some tracking error: the ratio of those two."""
+
+
+class YearMetrics(Metrics):
+    """The figures of one calendar year."""
+
+    year: int
+    """The year."""
+
+
+class LimitSeries(Response):
+    """One limit on each date, in its unit per period. Null where nothing was solved."""
+
+    name: str
+    """The limit's name."""
+    violation: list[float | None]
+    """How far the target weights were outside the bounds."""
+    dual: list[float | None]
+    """As /optimize reports it."""
+
+
+class Series(Response):
+    """One entry per date, after that date's trading. In currency, unless said otherwise."""
+
+    dates: list[datetime.date]
+    """The dates simulated."""
+    value: list[float]
+    """Cash plus positions."""
+    cash: list[float]
+    """The cash account."""
+    returns: list[float]
+    """Net return since the date before, as a fraction; the first is the cost of starting."""
+    weights: list[list[float]]
+    """Fractions of value, in the order of `assets`."""
+    leverage: list[float]
+    """The sum of absolute weights."""
+    turnover: list[float]
+    """Half the value traded, as a fraction of value."""
+    forecast_risk: list[float | None]
+    """The target's forecast volatility, as a fraction per date; null where nothing was solved."""
+    profit: list[float]
+    """The gain from price changes."""
+    interest: list[float]
+    """Interest earned on cash; negative when paid."""
+    short_cost: list[float]
+    """Paid on short positions."""
+    trading_cost: list[float]
+    """Spread and impact paid."""
+    cash_flow: list[float]
+    """Paid in; negative when paid out."""
+    benchmark_returns: list[float] | None = omitted()
+    """With a benchmark: its return since the date before, as a fraction."""
+    limits: list[LimitSeries]
+    """In the order of the policy's limits."""
+
+
+class Event(Response):
+    """Something other than plain trading."""
+
+    date: datetime.date
+    """When."""
+    kind: str
+    """listed, halted, resumed, delisted, no_forecast, bankrupt, or the code of the error that
+    made the policy hold its positions."""
+    asset: str | None
+    """The asset, if it concerns one."""
+    detail: str
+    """What the simulator did."""
+
+
+class Run(Response):
+    """One simulation."""
+
+    metrics: Metrics
+    """Over all dates."""
+    years: list[YearMetrics]
+    """By calendar year."""
+    periods_per_year: float
+    """Dates per year, as the dates show."""
+    infeasible_days: int
+    """Rebalances without a portfolio that keeps the hard limits; positions were held."""
+    failed_days: int
+    """Rebalances with any other error; positions were held."""
+    final_shares: list[float]
+    """Shares held at the end, in the order of `assets`."""
+    events: list[Event]
+    """In date order."""
+    series: Series
+    """Day by day."""
+
+
+class OutlookQuantile(Response):
+    """One quantile over the simulated paths, taken for each figure separately."""
+
+    quantile: float
+    """As a fraction."""
+    value: list[float]
+    """Portfolio value in currency, by periods ahead, starting at 0."""
+    total_return: float
+    """As a fraction."""
+    annual_volatility: float
+    """As a fraction per year."""
+    max_drawdown: float
+    """As a fraction."""
+
+
+class StudyResult(Answer, Run):
+    assets: list[str]
+    """As in the market."""
+
+
+class BacktestResult(StudyResult):
+    """A back-test, and the variations asked for."""
+
+    kind: Literal["backtest"]
+    what_if: Run | None = omitted()
+    """The same run up to its date, and with the changed parameters from there on."""
+    outlook: list[OutlookQuantile] | None = omitted()
+    """The performance forecast."""
+
+
+class CalibratedPriority(Response):
+    """How one priority came about, in objective per unit of per-period violation."""
+
+    name: str
+    """The limit's name."""
+    priority: float | None
+    """The result. Null if the rule gave zero; the limit is then returned unchanged."""
+    max_dual: float
+    """The largest dual in size."""
+    binding_share: float
+    """The fraction of solved dates with a dual other than zero."""
+
+
+class CalibrationResult(StudyResult):
+    """Priorities, beside the hard back-test that they come from."""
+
+    kind: Literal["calibration"]
+    limits: list[Limit]
+    """The policy's limits with their priorities, ready to paste."""
+    priorities: list[CalibratedPriority]
+    """One per calibrated limit."""
+
+
+class Trial(Response):
+    """One set of parameters that was tried."""
+
+    parameters: dict[str, float]
+    """The values, by name."""
+    in_sample: Metrics
+    """On the dates tuned on."""
+    out_of_sample: Metrics | None
+    """On the dates after them, if any."""
+    within_guards: bool
+    """Whether it kept the guards in sample."""
+    accepted: bool
+    """Whether it became the best so far."""
+
+
+class Search(Response):
+    """One search; walk-forward tuning has one per year."""
+
+    start: datetime.date
+    """The first date tuned on."""
+    end: datetime.date
+    """The last date tuned on."""
+    best: Trial
+    """The last accepted trial."""
+    trials: list[Trial]
+    """In the order tried, beginning with the policy as given."""
+    converged: bool
+    """False if `max_trials` cut it short."""
+
+
+class TuningResult(StudyResult):
+    """The searches, beside a back-test over all dates with the parameters found."""
+
+    kind: Literal["tuning"]
+    parameters: dict[str, float]
+    """The best values, by name; the last year's for walk-forward."""
+    limits: list[Limit]
+    """The policy's limits with those values, ready to paste."""
+    objective: Objective
+    """The policy's objective with those values, ready to paste."""
+    searches: list[Search]
+    """In date order."""
+
+
+JobResult = TypeAliasType(
+    "JobResult",
+    Annotated[BacktestResult | CalibrationResult | TuningResult, Field(discriminator="kind")],
+)
