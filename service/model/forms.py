@@ -29,7 +29,6 @@ class Linear:
     coefficients: Vector
     constant: float = 0.0
     cash: float = 0.0
-    known_unit: float = 0.0  # spares measuring coefficients that are all of one size
 
     def value(self, weights: Vector) -> float:
         return float(self.coefficients.dot(weights)) + self.constant
@@ -38,7 +37,7 @@ class Linear:
         return self.coefficients
 
     def unit(self) -> float:
-        return self.known_unit or rms(self.coefficients) or 1.0
+        return rms(self.coefficients) or 1.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +47,6 @@ class AbsSum:
     coefficients: Vector
     centre: Centre
     origin: Vector
-    known_unit: float = 0.0
 
     def value(self, weights: Vector) -> float:
         return float(self.coefficients.dot(np.abs(weights - self.origin)))
@@ -57,7 +55,7 @@ class AbsSum:
         return self.coefficients * np.sign(weights - self.origin)
 
     def unit(self) -> float:
-        return self.known_unit or rms(self.coefficients) or 1.0
+        return rms(self.coefficients) or 1.0
 
 
 @dataclass(frozen=True, slots=True)

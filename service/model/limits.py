@@ -85,25 +85,21 @@ class Cash(Quantity):
     kind = "cash"
 
     def form(self, problem: "Problem") -> forms.Linear:
-        return forms.Linear(filled(problem.size, -1.0), 1.0, cash=1.0, known_unit=1.0)
+        return forms.Linear(filled(problem.size, -1.0), 1.0, cash=1.0)
 
 
 class Leverage(Quantity):
     kind = "leverage"
 
     def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(
-            filled(problem.size, 1.0), self.centre, problem.centres[self.centre], known_unit=1.0
-        )
+        return forms.AbsSum(filled(problem.size, 1.0), self.centre, problem.centres[self.centre])
 
 
 class Turnover(Quantity):
     kind = "turnover"
 
     def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(
-            filled(problem.size, 0.5), Centre.HOLDINGS, problem.holdings, known_unit=0.5
-        )
+        return forms.AbsSum(filled(problem.size, 0.5), Centre.HOLDINGS, problem.holdings)
 
 
 class Risk(Quantity):
