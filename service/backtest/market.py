@@ -7,9 +7,8 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
-from service.forecasts.history import last_known, simple_returns
+from service.forecasts.history import ewma_volatility, last_known, simple_returns
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.costs import Costs, impact_from_volume
 
@@ -65,11 +64,7 @@ class Market:
 
     @cached_property
     def _volatility(self) -> Matrix:
-        decay = [1.0, -(0.5 ** (1 / _IMPACT_HALF_LIFE))]
-        squares = lfilter([1.0], decay, np.nan_to_num(self.returns) ** 2, axis=0)
-        weights = lfilter([1.0], decay, 1.0 * ~np.isnan(self.returns), axis=0)
-        volatility: Matrix = np.sqrt(squares / np.maximum(weights, 1e-300))
-        return volatility
+        return ewma_volatility(self.returns, _IMPACT_HALF_LIFE)
 
     def realised_costs(self, t: int, value: float) -> Costs:
         """For trades on date t, as fractions of `value`."""

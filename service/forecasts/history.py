@@ -3,6 +3,7 @@
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy.signal import lfilter
 
 from service.model.arrays import Matrix, Vector
 
@@ -32,3 +33,12 @@ def trailing(window: Matrix, statistic: Statistic) -> Vector:
     elif count.any():
         result[count > 0] = np.nanmedian(window[:, count > 0], axis=0)
     return result
+
+
+def ewma_volatility(returns: Matrix, half_life: float) -> Matrix:
+    """By each row, the root of the weighted mean of the squares so far; 0 before the first."""
+    decay = [1.0, -(0.5 ** (1 / half_life))]
+    squares = lfilter([1.0], decay, np.nan_to_num(returns) ** 2, axis=0)
+    weights = lfilter([1.0], decay, 1.0 * ~np.isnan(returns), axis=0)
+    volatility: Matrix = np.sqrt(squares / np.maximum(weights, 1e-300))
+    return volatility

@@ -12,10 +12,10 @@ from matplotlib import rcsetup
 from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
-from scipy.signal import lfilter
 
 from api_schemas import backtest_results as results
 from service.backtest.metrics import drawdowns
+from service.forecasts.history import ewma_volatility
 
 _COLOURS = ["#1f5fa8", "#d9782d", "#3a8f5c", "#a4407f", "#7a6f2b", "#3aa6b9", "#b8423a", "#666666"]
 _STYLE: Any = {
@@ -111,12 +111,11 @@ def _drawings(result: results.JobResult) -> Iterator[tuple[str, Callable[[Any], 
     yield "Leverage", _lines(dates, {"Leverage": series.leverage})
     yield "Turnover per date", _lines(dates, {"Turnover": series.turnover}, percent=True)
 
-    decay = [1.0, -(0.5 ** (1 / _RISK_HALF_LIFE))]
-    variance = lfilter([1.0], decay, returns**2) / lfilter([1.0], decay, np.ones(returns.size))
-    variance[: min(20, returns.size // 4)] = np.nan  # too few returns to mean much
+    realised = ewma_volatility(returns, _RISK_HALF_LIFE)
+    realised[: min(20, returns.size // 4)] = np.nan  # too few returns to mean much
     risks = {
         "Forecast": np.array(series.forecast_risk, dtype=float) * periods**0.5,
-        f"Realised, {_RISK_HALF_LIFE}-date half-life": np.sqrt(variance * periods),
+        f"Realised, {_RISK_HALF_LIFE}-date half-life": realised * periods**0.5,
     }
     yield "Annual risk, forecast against realised", _lines(dates, risks, percent=True)
 
