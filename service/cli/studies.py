@@ -9,7 +9,9 @@ from rich.console import Console
 from rich.progress import Progress
 
 from api_schemas import backtest_results as results
-from service.api.operations.studies import prepare
+from service.api.operations.catalog import BY_JOB_KIND
+from service.api.operations.context import Context, Resources
+from service.api.reading.document import read
 from service.cli import display
 from service.cli.paper import FLAT_HALF_SPREAD, PUBLISHED, paper_requests
 from service.files.access import write_file
@@ -21,7 +23,9 @@ from service.runtime.sweepers import open_sweeper
 def run_study(
     kind: str, document: dict[str, Any], label: str, settings: Settings
 ) -> results.JobResult:
-    work = prepare(kind, json.dumps(document).encode())
+    operation = BY_JOB_KIND[kind]
+    request = read(operation.request, json.dumps(document).encode())
+    work = operation.function(request, Context(Resources(settings)))
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(label, total=1.0)

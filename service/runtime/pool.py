@@ -12,15 +12,17 @@ from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from multiprocessing.context import ForkServerContext
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from pebble import ProcessExpired, ProcessPool
 
 from service.errors import OverloadedError, SolverFailedError, time_limit_error
 from service.runtime.logs import logger
-from service.runtime.processes import call_by_name, die_with_parent
+from service.runtime.processes import die_with_parent
 from service.runtime.settings import Settings
 
+Result = TypeVar("Result")
+SetUp = Callable[[Settings], None]
 _ABANDONED_SECONDS = 1.0  # work that no one waits for gets this long to finish by itself
 _WATCH_SECONDS = 0.25
 
@@ -30,16 +32,16 @@ def end_process_after(seconds: float) -> None:
     signal.setitimer(signal.ITIMER_REAL, seconds)
 
 
-def _start_worker(set_up: str, settings: Settings) -> int:
+def _start_worker(set_up: SetUp, settings: Settings) -> int:
     # A signal to the whole process group must let the server drain first.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     die_with_parent()
-    call_by_name(set_up, settings)
+    set_up(settings)
     return os.getpid()
 
 
 class _Worker:
-    def __init__(self, context: ForkServerContext, set_up: str, settings: Settings) -> None:
+    def __init__(self, context: ForkServerContext, set_up: SetUp, settings: Settings) -> None:
         self.pool = ProcessPool(max_workers=1, context=cast(Any, context))
         try:
             self.pid: int = self.pool.schedule(_start_worker, args=(set_up, settings)).result()
@@ -62,10 +64,10 @@ class WorkerPool:
         self,
         settings: Settings,
         context: ForkServerContext,
-        set_up: str,
+        set_up: SetUp,
         on_restart: Callable[[str], None],
     ) -> None:
-        """`set_up` names the function of the settings that each new worker calls."""
+        """Each new worker calls `set_up` first."""
         self._set_up = set_up
         self._settings, self._context, self._on_restart = settings, context, on_restart
         self._workers: set[_Worker] = set()
@@ -116,18 +118,18 @@ class WorkerPool:
         finally:
             self._admitted -= 1
 
-    async def run(self, name: str, *arguments: Any) -> Any:
-        """Call the function named `module:function` in a worker."""
+    async def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Call `function` in a worker."""
         for _ in range(self._settings.workers + 1):
             worker = await self._acquire()
             try:
-                future = worker.pool.schedule(call_by_name, args=(name, *arguments))
+                future = worker.pool.schedule(function, args=arguments)
             except RuntimeError:
                 self._replace(worker, "died")
                 continue
             outcome = asyncio.wrap_future(future)
             try:
-                result = await asyncio.shield(outcome)
+                result: Result = await asyncio.shield(outcome)
             except asyncio.CancelledError:
                 self._spawn(self._abandon(worker, outcome))
                 raise

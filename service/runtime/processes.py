@@ -2,10 +2,8 @@
 
 import multiprocessing
 import os
-import pkgutil
 import threading
 from multiprocessing.context import ForkServerContext
-from typing import Any
 
 _THREAD_SETTINGS = ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")
 
@@ -33,8 +31,3 @@ def die_with_parent() -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
-
-
-def call_by_name(name: str, *arguments: Any) -> Any:
-    """Lets the server send work to a child without importing the numerical code itself."""
-    return pkgutil.resolve_name(name)(*arguments)

@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from multiprocessing.context import ForkServerContext
 from multiprocessing.process import BaseProcess
@@ -11,11 +12,12 @@ from typing import Any, NamedTuple
 
 from service.errors import StorageUnavailableError
 from service.runtime.logs import configure_logging, logger
-from service.runtime.processes import call_by_name, die_with_parent
+from service.runtime.processes import die_with_parent
 from service.runtime.settings import Settings
 from service.runtime.store.jobs import JobRecord
 from service.runtime.store.storage import Storage
 
+RunJob = Callable[[Settings, JobRecord, Callable[[float], None]], None]
 _POLL_SECONDS = 0.5
 _EXIT_SECONDS = 0.5
 _PURGE_SECONDS = 60.0
@@ -28,19 +30,19 @@ class _Running(NamedTuple):
     progress: Any  # a double in shared memory
 
 
-def _job_process(target: str, settings: Settings, job: JobRecord, progress: Any) -> None:
+def _job_process(target: RunJob, settings: Settings, job: JobRecord, progress: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     die_with_parent()
     os.nice(_LOWEST_PRIORITY)
     configure_logging(settings.log_level)
-    call_by_name(target, settings, job, lambda share: setattr(progress, "value", share))
+    target(settings, job, lambda share: setattr(progress, "value", share))
 
 
 class JobRunner:
     def __init__(
-        self, settings: Settings, storage: Storage, context: ForkServerContext, target: str
+        self, settings: Settings, storage: Storage, context: ForkServerContext, target: RunJob
     ) -> None:
-        """`target` names the function of (settings, job, progress) that does and ends a job."""
+        """`target` does and ends a job, and reports the share done on the way."""
         self._settings, self._storage = settings, storage
         self._context, self._target = context, target
         self._running: list[_Running] = []

@@ -1,11 +1,9 @@
 """What solvers are given, what they claim, and what is left once the claim is checked."""
 
-import time
 from dataclasses import dataclass, field
-from math import inf
-from typing import Literal, NamedTuple, Self, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
-from service.errors import time_limit_error
+from service.deadline import Deadline
 from service.model.arrays import Matrix, Vector
 from service.model.forms import Centre
 from service.solvers.asset_check import PricedAssets
@@ -14,26 +12,9 @@ SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
 
 
 @dataclass(frozen=True)
-class Deadline:
-    at: float = inf  # on the monotonic clock
-
-    @classmethod
-    def after(cls, seconds: float) -> Self:
-        return cls(time.monotonic() + seconds)
-
-    @property
-    def remaining(self) -> float:
-        return self.at - time.monotonic()
-
-    def enforce(self) -> None:
-        if self.remaining <= 0:
-            raise time_limit_error()
-
-
-@dataclass(frozen=True)
 class SolveOptions:
     solver: SolverChoice = "auto"
-    deadline: Deadline = Deadline()
+    deadline: Deadline = field(default_factory=Deadline)
     explain: bool = True  # if not, infeasibility is still proven, but its cause is not sought
 
 

@@ -6,15 +6,16 @@ from pathlib import Path
 
 import pytest
 
-from api_schemas.optimize import FrontierRequest, OptimizeRequest
-from service.api.operations.optimize import run_frontier, run_optimize
+from service.api.operations.catalog import BY_NAME
+from service.api.operations.context import Context, Resources
 from service.api.reading.document import read
 from service.api.writing.problems import write_problem
 from service.errors import MarkowitzError
-from service.solvers.solution import Deadline
+from service.runtime.settings import Settings
 
 ROOT = Path(__file__).parents[2]
 SOLVERS = ("structured", "clarabel")
+_RESOURCES = Resources(Settings())
 
 
 def example(name):
@@ -27,16 +28,25 @@ def encode(request):
     return json.dumps(request, default=lambda array: array.tolist()).encode()
 
 
+def call(name, request, context=None):
+    """What the operation's function returns."""
+    operation = BY_NAME[name]
+    context = context or Context(_RESOURCES)
+    return operation.function(read(operation.request, encode(request)), context)
+
+
+def answer(name, request):
+    return json.loads(call(name, request).model_dump_json())
+
+
 def optimize(request, solver=None):
     if solver:
         request = request | {"options": request.get("options", {}) | {"solver": solver}}
-    answer = run_optimize(read(OptimizeRequest, encode(request)), None, Deadline())
-    return json.loads(answer.model_dump_json())
+    return answer("optimize", request)
 
 
 def frontier(request):
-    answer = run_frontier(read(FrontierRequest, encode(request)), None, Deadline())
-    return json.loads(answer.model_dump_json())
+    return answer("frontier", request)
 
 
 def refusal(request, call=optimize):

@@ -5,10 +5,9 @@ import json
 
 import numpy as np
 
-from service.api.operations.studies import prepare
 from service.backtest.study import no_progress
 from service.backtest.sweep import SerialSweeper
-from tests.support.calls import encode
+from tests.support.calls import call
 
 LIMITS = [
     {"kind": "weight", "min": -0.2, "max": 0.4},
@@ -55,4 +54,4 @@ def serial(study):
 
 
 def run(request, kind="backtest", open_sweeper=serial, progress=no_progress):
-    return json.loads(prepare(kind, encode(request))(open_sweeper, progress).model_dump_json())
+    return json.loads(call(f"submit_{kind}", request)(open_sweeper, progress).model_dump_json())

@@ -1,9 +1,10 @@
 """The FastAPI application."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from itertools import chain
+from typing import Any
 
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
@@ -17,23 +18,28 @@ from service.api.http.dispatch import Dispatcher
 from service.api.http.endpoints import ENDPOINTS, STATIC_PATH
 from service.api.http.exchange import Exchange
 from service.api.http.gate import Gate
-from service.api.http.lookups import Lookups
+from service.api.http.lookups import lookup_route, probe_route
 from service.api.http.metrics import Metrics
 from service.api.http.openapi import TITLE, openapi_document
+from service.api.http.probes import Probe, Replica
 from service.api.messages import Reply
+from service.api.operations.context import Resources
+from service.api.operations.records import Lookup
+from service.api.work.handlers import set_up
+from service.api.work.jobs import run_job
 from service.errors import MethodNotAllowedError, NotFoundError
 from service.runtime.pool import WorkerPool
 from service.runtime.processes import warm_context
 from service.runtime.runner import JobRunner
 from service.runtime.settings import Settings
-from service.runtime.store.storage import Storage
 
 
 def create_app(settings: Settings) -> FastAPI:
-    metrics, storage = Metrics(), Storage(settings)
+    metrics, resources = Metrics(), Resources(settings)
+    storage = resources.storage
     context = warm_context("service.api.work.warm")
-    pool = WorkerPool(settings, context, "service.api.work.handlers:set_up", metrics.restart)
-    runner = JobRunner(settings, storage, context, "service.api.work.jobs:run_job")
+    pool = WorkerPool(settings, context, set_up, metrics.restart)
+    runner = JobRunner(settings, storage, context, run_job)
     metrics.gauge("queue_depth", "Requests waiting for a worker.", lambda: pool.waiting)
     metrics.gauge("workers_busy", "Workers on a request.", lambda: pool.busy)
     metrics.gauge("workers_ready", "Workers that are warm.", lambda: pool.size)
@@ -63,12 +69,16 @@ def create_app(settings: Settings) -> FastAPI:
     )
     app.openapi = openapi_document  # type: ignore[method-assign]
     dispatcher = Dispatcher(settings, pool, runner, metrics)
-    lookups = Lookups(storage, pool, runner, metrics)
     routes: dict[tuple[str, object], str] = {}
     for endpoint in chain(*ENDPOINTS.values()):
-        handler = (
-            dispatcher.route(endpoint.name) if endpoint.request else getattr(lookups, endpoint.name)
-        )
+        handler: Callable[[Request], Any]
+        match endpoint:
+            case Probe():
+                handler = probe_route(endpoint, Replica(pool, metrics))
+            case Lookup():
+                handler = lookup_route(endpoint, resources, runner)
+            case _:
+                handler = dispatcher.route(endpoint)
         routes[endpoint.method, handler] = endpoint.route
         # Plain routes: workers validate, so FastAPI's own machinery would only cost time.
         app.add_route(endpoint.path, handler, methods=[endpoint.method], name=endpoint.name)

@@ -12,13 +12,13 @@ from service.api.http.exchange import Exchange
 from service.api.http.intake import Intake
 from service.api.http.metrics import Metrics
 from service.api.messages import Body, Reply
+from service.api.operations.records import Batch, Operation
+from service.api.work.handlers import handle
 from service.errors import MarkowitzError
 from service.runtime.logs import logger
 from service.runtime.pool import WorkerPool
 from service.runtime.runner import JobRunner
 from service.runtime.settings import Settings
-
-_HANDLER = "service.api.work.handlers:handle"
 
 
 class Dispatcher:
@@ -28,7 +28,7 @@ class Dispatcher:
         self._settings, self._pool, self._runner, self._metrics = settings, pool, runner, metrics
         self._intake = Intake(settings)
 
-    def route(self, operation: str) -> Callable[[Request], Awaitable[Response]]:
+    def route(self, operation: Operation) -> Callable[[Request], Awaitable[Response]]:
         async def endpoint(request: Request) -> Response:
             exchange = Exchange.of(request.scope)
             self._pool.require_room()
@@ -42,19 +42,19 @@ class Dispatcher:
 
         return endpoint
 
-    async def _answer(self, operation: str, exchange: Exchange, body: Body) -> Reply:
+    async def _answer(self, operation: Operation, exchange: Exchange, body: Body) -> Reply:
         started = time.perf_counter()
         reply = await self._run(operation, exchange, body)
         if reply.code != "ok":
             return reply
-        if operation == "optimize_batch":
-            return await self._batch(exchange, reply.items)
+        if isinstance(operation, Batch):
+            return await self._batch(operation.each, exchange, reply.items)
         exchange.seconds["queue"] = time.perf_counter() - started - sum(reply.seconds.values())
         return reply
 
-    async def _run(self, operation: str, exchange: Exchange, body: Body) -> Reply:
+    async def _run(self, operation: Operation, exchange: Exchange, body: Body) -> Reply:
         try:
-            reply: Reply = await self._pool.run(_HANDLER, operation, exchange.tenant, body)
+            reply = await self._pool.run(handle, operation.name, exchange.tenant, body)
         except MarkowitzError as error:
             return Reply().refuse(error)
         self._metrics.reply(reply)
@@ -62,13 +62,13 @@ class Dispatcher:
             logger.error("request crashed", extra={"request_id": exchange.id, "trace": reply.trace})
         return reply
 
-    async def _batch(self, exchange: Exchange, items: list[bytes]) -> Reply:
+    async def _batch(self, each: Operation, exchange: Exchange, items: list[bytes]) -> Reply:
         """Each item queues anew, so other callers get their turns in between."""
         waiting = iter(enumerate(items))
 
         async def lane() -> None:
             for index, item in waiting:
-                reply = await self._run("optimize", exchange, Body(item))
+                reply = await self._run(each, exchange, Body(item))
                 items[index] = b'{"%s":%s}' % (
                     b"result" if reply.code == "ok" else b"error",
                     reply.body,

@@ -1,81 +1,45 @@
-"""The routes without a body. Those that use the database are not async, so they get a thread."""
+"""The routes without a body, which the server answers itself."""
 
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from collections.abc import Awaitable, Callable
+
 from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 
-from api_schemas.health import Health
-from service import __version__
 from service.api.http.exchange import Exchange
-from service.api.http.metrics import Metrics
-from service.api.writing.records import write_job, write_model
-from service.errors import NoResultError, OverloadedError
-from service.runtime.pool import WorkerPool
+from service.api.http.probes import Probe, Replica
+from service.api.operations.context import Context, Resources
+from service.api.operations.records import Lookup
 from service.runtime.runner import JobRunner
-from service.runtime.store.storage import Storage
 
-_REPORT_POLICY = {
+_PAGE_POLICY = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 }
 
 
-class Lookups:
-    """A method per operation, named as in the table of endpoints."""
+def probe_route(probe: Probe, replica: Replica) -> Callable[[Request], Awaitable[Response]]:
+    async def endpoint(request: Request) -> Response:
+        return probe.function(replica)
 
-    def __init__(
-        self, storage: Storage, pool: WorkerPool, runner: JobRunner, metrics: Metrics
-    ) -> None:
-        self._storage, self._pool, self._runner, self._metrics = storage, pool, runner, metrics
-
-    async def health(self, request: Request) -> Response:
-        return _json(Health(status="ok", version=__version__))
-
-    async def readiness(self, request: Request) -> Response:
-        if not self._pool.ready:
-            raise OverloadedError(
-                "The workers are warming up. A first start compiles for a minute."
-            )
-        return await self.health(request)
-
-    async def metrics(self, request: Request) -> Response:
-        return Response(generate_latest(self._metrics.registry), media_type=CONTENT_TYPE_LATEST)
-
-    def get_risk_model(self, request: Request) -> Response:
-        record = self._storage.models.find(*_key(request))
-        header = self._storage.models.header(record)
-        return _json(write_model(record, header["assets"], header["factors"]))
-
-    def delete_risk_model(self, request: Request) -> Response:
-        self._storage.models.delete(*_key(request))
-        return Response(status_code=204)
-
-    def get_job(self, request: Request) -> Response:
-        return _json(write_job(self._storage.jobs.find(*_key(request))))
-
-    def delete_job(self, request: Request) -> Response:
-        job = self._storage.jobs.cancel_or_delete(*_key(request))
-        self._runner.wake()
-        return _json(write_job(job))
-
-    def get_job_result(self, request: Request) -> Response:
-        return self._output(request, "result", "application/json", {})
-
-    def get_job_report(self, request: Request) -> Response:
-        return self._output(request, "report", "text/html", _REPORT_POLICY)
-
-    def _output(
-        self, request: Request, part: str, media_type: str, headers: dict[str, str]
-    ) -> Response:
-        job = self._storage.jobs.find(*_key(request))
-        if job.state != "succeeded":
-            raise NoResultError(f"The job is {job.state}, so it has no {part}. See /jobs/{job.id}.")
-        return StreamingResponse(self._storage.jobs.stream(job, part), 200, headers, media_type)
+    return endpoint
 
 
-def _key(request: Request) -> tuple[str, str]:
-    return Exchange.of(request.scope).tenant, request.path_params["id"]
+def lookup_route(
+    lookup: Lookup, resources: Resources, runner: JobRunner
+) -> Callable[[Request], Response]:
+    """Not async, so that it waits for the database in a thread."""
 
+    def endpoint(request: Request) -> Response:
+        context = Context(resources, Exchange.of(request.scope).tenant)
+        answer = lookup.function(request.path_params["id"], context)
+        if lookup.method == "DELETE":
+            runner.wake()  # a cancelled job's process should end now
+        if answer is None:
+            return Response(status_code=lookup.status)
+        if isinstance(answer, BaseModel):
+            return Response(answer.model_dump_json(), media_type="application/json")
+        if lookup.response == "text/html":
+            return StreamingResponse(answer, headers=_PAGE_POLICY, media_type="text/html")
+        return StreamingResponse(answer, media_type="application/json")
 
-def _json(answer: BaseModel) -> Response:
-    return Response(answer.model_dump_json(), media_type="application/json")
+    return endpoint

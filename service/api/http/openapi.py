@@ -10,7 +10,8 @@ from pydantic.json_schema import GenerateJsonSchema
 from api_schemas.problems import Problem
 from service import __version__
 from service.api.examples import EXAMPLES
-from service.api.http.endpoints import ENDPOINTS, OPEN_PATHS, Endpoint
+from service.api.http.endpoints import ENDPOINTS, OPEN_PATHS
+from service.api.operations.records import Operation, Posted
 from service.api.writing.problems import MEDIA_TYPE, STATUSES
 
 TITLE = "markowitz-service"
@@ -30,7 +31,8 @@ class _Untitled(GenerateJsonSchema):
 @cache
 def openapi_document() -> dict[str, Any]:
     endpoints = [(tag, endpoint) for tag, group in ENDPOINTS.items() for endpoint in group]
-    used = [schema for _, endpoint in endpoints for schema in (endpoint.request, endpoint.response)]
+    used = [endpoint.response for _, endpoint in endpoints]
+    used += [endpoint.request for _, endpoint in endpoints if isinstance(endpoint, Posted)]
     schemas = dict.fromkeys(s for s in (*used, Problem) if s is not None and not isinstance(s, str))
     # One mode throughout: separate input and output schemas would share their titles.
     _, definitions = TypeAdapter.json_schemas(
@@ -61,7 +63,7 @@ def _content(schema: Any, media_type: str = "application/json") -> dict[str, Any
     return {media_type: {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}}}
 
 
-def _operation(tag: str, endpoint: Endpoint) -> dict[str, Any]:
+def _operation(tag: str, endpoint: Operation) -> dict[str, Any]:
     success: dict[str, Any] = {"description": "Success"}
     if endpoint.response is not None:
         success["content"] = _content(endpoint.response)
@@ -76,7 +78,7 @@ def _operation(tag: str, endpoint: Endpoint) -> dict[str, Any]:
         schema = {"type": "string", "minLength": 1}
         details["parameters"] = [{"name": "id", "in": "path", "required": True, "schema": schema}]
         failures |= {404} if endpoint.path.endswith("}") else {404, 409}
-    if endpoint.request is not None:
+    if isinstance(endpoint, Posted):
         content = _content(endpoint.request)
         content["application/json"]["example"] = EXAMPLES[endpoint.name]
         details["requestBody"] = {"required": True, "content": content}

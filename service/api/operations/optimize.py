@@ -12,9 +12,10 @@ from service.api.writing.results import answer_fields, target_fields, write_opti
 from service.construction.frontier import frontier
 from service.construction.optimize import optimize
 from service.construction.orders import round_to_lots
+from service.deadline import Deadline
 from service.errors import InvalidInputError, TooLargeError
 from service.model.evaluation import evaluate
-from service.solvers.solution import Deadline, SolveOptions
+from service.solvers.solution import SolveOptions
 
 _DEFAULT_POINTS = 20
 

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 
 from api_schemas import backtest_results as results
 from api_schemas import backtests as requests
-from service.api.reading.document import read
 from service.api.reading.limits import limit_names
 from service.api.reading.study import Prepared, read_study, row_within
 from service.api.reading.tuning import read_plan, read_rules, require_valid_changes
@@ -27,14 +26,6 @@ from service.model.notice import Notice
 
 OpenSweeper: TypeAlias = Callable[[Study], AbstractContextManager[Sweeper]]
 Work: TypeAlias = Callable[[OpenSweeper, Progress], results.JobResult]
-
-
-def prepare(kind: str, body: bytes) -> Work:
-    if kind == "backtest":
-        return prepare_backtest(read(requests.BacktestRequest, body))
-    if kind == "calibration":
-        return prepare_calibration(read(requests.CalibrationRequest, body))
-    return prepare_tuning(read(requests.TuningRequest, body))
 
 
 def prepare_backtest(request: requests.BacktestRequest) -> Work:

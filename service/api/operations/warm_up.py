@@ -4,9 +4,9 @@ from api_schemas.optimize import OptimizeRequest
 from service.api.examples import OPTIMIZE
 from service.api.operations.optimize import run_optimize
 from service.api.reading.document import validate
+from service.deadline import Deadline
 from service.errors import NotFoundError
 from service.model.risk import NamedRiskModel
-from service.solvers.solution import Deadline
 
 
 def _no_stored_models(model_id: str) -> NamedRiskModel:

@@ -6,30 +6,33 @@ from concurrent.futures import BrokenExecutor
 from functools import partial
 
 from service.api.messages import unexpected_error
-from service.api.operations.studies import prepare
+from service.api.operations.catalog import BY_JOB_KIND
+from service.api.operations.context import Context, Resources
+from service.api.reading.document import read
 from service.api.writing.problems import write_problem
-from service.backtest.study import Progress
 from service.errors import MarkowitzError, SolverFailedError, StorageUnavailableError
 from service.reports.page import render_report
 from service.runtime.logs import logger
 from service.runtime.settings import Settings
 from service.runtime.store.jobs import JobRecord
-from service.runtime.store.storage import Storage
-from service.runtime.sweepers import open_sweeper
 
 MOST_ATTEMPTS = 5
 _STORAGE_PATIENCE_SECONDS = 600
 
 
-def run_job(settings: Settings, job: JobRecord, progress: Progress) -> None:
-    jobs = Storage(settings).jobs
+def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None]) -> None:
+    from service.runtime.sweepers import open_sweeper  # the server imports this module
+
+    context = Context(Resources(settings), job.tenant)
+    jobs, operation = context.storage.jobs, BY_JOB_KIND[job.kind]
     try:
         if job.attempts > MOST_ATTEMPTS:
             raise SolverFailedError(
                 f"The job's process ended {MOST_ATTEMPTS} times without a result, perhaps for "
                 "lack of memory. Make the job smaller."
             )
-        result = prepare(job.kind, jobs.request(job))(partial(open_sweeper, settings), progress)
+        work = operation.function(read(operation.request, jobs.request(job)), context)
+        result = work(partial(open_sweeper, settings), progress)
         parts = {
             "result": result.model_dump_json().encode(),
             "report": render_report(result).encode(),

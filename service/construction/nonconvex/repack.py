@@ -13,9 +13,10 @@ from scipy import sparse
 
 from service.construction.nonconvex.local_model import LocalModel
 from service.construction.nonconvex.pieces import KEEP, RELAXED, Pieces
+from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Indices
-from service.solvers.solution import Deadline, Solution
+from service.solvers.solution import Solution
 
 _MOST_WORKING = 60
 _NEWCOMERS = 120

@@ -14,7 +14,7 @@ from service.errors import TimeLimitError
 from service.model.arrays import Indices, Matrix
 from service.model.program import Program
 from service.solvers.check import CheckFailedError
-from service.solvers.solution import Deadline, Solution, SolveOptions
+from service.solvers.solution import Solution, SolveOptions
 from service.solvers.solve import solve_checked
 from service.solvers.structured.solver import uncovered
 
@@ -39,7 +39,7 @@ class Search:
         self._program, self._pieces = program, pieces
         self._elastic = program.softened(_ELASTIC_PRIORITY * program.unit)
         # Leave time for the final solve.
-        self._options = replace(options, deadline=Deadline.after(0.7 * options.deadline.remaining))
+        self._options = replace(options, deadline=options.deadline.share(0.7))
         work = program.size * (min(program.risk.model.root.shape[1], 50) + 20)
         self._solves_left = int(np.clip(6e6 / work, 30, 500)) if improve else 0
         if uncovered(program) or options.solver in ("clarabel", "osqp"):

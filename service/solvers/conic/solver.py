@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Vector
 from service.model.program import Program
@@ -15,7 +16,7 @@ from service.solvers.conic.cache import formulate
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import lay_out
 from service.solvers.conic.polish import polish
-from service.solvers.solution import Candidate, Deadline, Solution
+from service.solvers.solution import Candidate, Solution
 
 
 class Attempt(NamedTuple):

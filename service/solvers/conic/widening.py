@@ -5,13 +5,13 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from service.deadline import Deadline
 from service.model.arrays import Vector
 from service.model.program import INTERNAL, Program
 from service.solvers.check import CheckFailedError
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import lay_out
 from service.solvers.conic.solver import CLARABEL, run
-from service.solvers.solution import Deadline
 
 
 def least_widened_point(program: Program, deadline: Deadline) -> Vector:
