@@ -12,6 +12,7 @@ from service.forecasts.means import gaussianize, winsorize
 from service.model import limits
 from service.model.arrays import Mask, Matrix, Vector, quantile
 from service.model.costs import Costs, impact_from_volume
+from service.model.limit import Limit
 from service.model.problem import Forecast, Problem
 from service.model.risk import Factors, RiskModel
 
@@ -47,7 +48,7 @@ def fixed_problem(
 ) -> Problem:
     """What rounding to whole shares needs to know of fixed weights: not to overspend."""
     zeros = np.zeros(holdings.size)
-    floor = limits.Limit("cash", limits.Cash(), min(0.0, 1 - float(policy.weights.sum())), inf)
+    floor = Limit("cash", limits.Cash(), min(0.0, 1 - float(policy.weights.sum())), inf)
     return Problem(
         assets=study.market.assets,
         holdings=holdings,

@@ -7,7 +7,7 @@ from service.forecasts.black_litterman import BlackLitterman
 from service.forecasts.covariance import CovarianceSpec
 from service.forecasts.history import Statistic
 from service.model.arrays import Vector
-from service.model.limits import Limit
+from service.model.limit import Limit
 from service.model.problem import Objective
 
 

@@ -11,6 +11,7 @@ from service.construction.optimum import Optimum
 from service.errors import InfeasibleError, NoSolutionFoundError, UnboundedError
 from service.model import limits
 from service.model.arrays import Vector
+from service.model.limit import Limit
 from service.model.problem import Objective, Problem
 from service.solvers.solution import SolveOptions, WarmStart
 
@@ -43,7 +44,7 @@ def frontier(
     last = least
     for target in sorted(set(targets)):
         if abs(target - lowest) > margin:
-            cap = limits.Limit(TARGET, limits.Risk(active=problem.objective.active), upper=target)
+            cap = Limit(TARGET, limits.Risk(active=problem.objective.active), upper=target)
             try:
                 last = optimize(problem.with_limits(cap), options, warm)
                 warm = last.solved.solution.warm_start

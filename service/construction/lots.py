@@ -8,7 +8,7 @@ import numpy as np
 from service.construction.account import Account
 from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.limits import Limit
+from service.model.limit import Limit
 from service.model.problem import Problem
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from service.model import forms
 from service.model.arrays import Vector
 from service.model.forms import Centre
-from service.model.limits import Limit
+from service.model.limit import Limit
 from service.model.problem import Problem
 
 # Sums of float64 weights miss a bound by about this much, relative to the quantity's size.

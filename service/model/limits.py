@@ -1,63 +1,22 @@
-"""Limits. A kind states its quantity; `Limit` gives any quantity bounds, hard or soft.
+"""The kinds of limit, one small class each."""
 
-A quantity holds no market data, so the same limit serves every day of a back-test.
-"""
-
-from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING
 
+from service.errors import listed
 from service.model import forms
-from service.model.arrays import Vector, filled
+from service.model.arrays import Vector, filled, names_where
 from service.model.forms import Centre
+from service.model.limit import Limit, Quantity
 
 if TYPE_CHECKING:
     from service.model.problem import Problem
 
-QUANTITIES: dict[str, type["Quantity"]] = {}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Quantity(ABC):
-    """Subclasses name their `kind` and take the extra fields of that kind's schema."""
-
-    kind: ClassVar[str]
-    per_asset: ClassVar[bool] = False
-    convex: ClassVar[bool] = True
-    active: bool = False
-
-    def __init_subclass__(cls) -> None:
-        QUANTITIES[cls.kind] = cls
-
-    @abstractmethod
-    def form(self, problem: "Problem") -> forms.Form: ...
-
-    @property
-    def centre(self) -> Centre:
-        return Centre.BENCHMARK if self.active else Centre.ZERO
-
-    def _exposure(self, problem: "Problem", coefficients: Vector) -> forms.Linear:
-        return forms.Linear(coefficients, -float(coefficients.dot(problem.centres[self.centre])))
-
-
-@dataclass(frozen=True)
-class Limit:
-    """Bounds are per period and infinite where absent. A hard limit has infinite priority."""
-
-    name: str
-    quantity: Quantity
-    lower: float | Vector = -inf
-    upper: float | Vector = inf
-    priority: float = inf
-
-    @property
-    def soft(self) -> bool:
-        return self.priority < inf
-
 
 class Weight(Quantity):
     kind = "weight"
+    noun = "weights"
     per_asset = True
 
     def form(self, problem: "Problem") -> forms.Each:
@@ -66,6 +25,7 @@ class Weight(Quantity):
 
 class Trade(Quantity):
     kind = "trade"
+    noun = "trades"
     per_asset = True
 
     def form(self, problem: "Problem") -> forms.Each:
@@ -97,6 +57,7 @@ class Leverage(Quantity):
 
 class Turnover(Quantity):
     kind = "turnover"
+    periodic = True
 
     def form(self, problem: "Problem") -> forms.AbsSum:
         return forms.AbsSum(filled(problem.size, 0.5), Centre.HOLDINGS, problem.holdings)
@@ -104,6 +65,7 @@ class Turnover(Quantity):
 
 class Risk(Quantity):
     kind = "risk"
+    periodic = True
 
     def form(self, problem: "Problem") -> forms.Risk:
         return problem.worst_case_risk(self.centre)
@@ -111,6 +73,7 @@ class Risk(Quantity):
 
 class ExpectedReturn(Quantity):
     kind = "expected_return"
+    periodic = True
 
     def form(self, problem: "Problem") -> forms.Linear:
         return problem.expected_return(self.centre)
@@ -131,29 +94,47 @@ class Concentration(Quantity):
     def form(self, problem: "Problem") -> forms.LargestSum:
         return forms.LargestSum(min(self.count, problem.size))
 
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return f"weight in the {self.count} largest positions"
+
 
 @dataclass(frozen=True)
 class Linear(Quantity):
     kind = "linear"
+    fraction = False
+    particular = True
     coefficients: Vector
 
     def form(self, problem: "Problem") -> forms.Linear:
         return self._exposure(problem, self.coefficients)
 
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        members = self.coefficients != 0
+        what = "weight in" if (self.coefficients[members] == 1).all() else "weighted sum of"
+        return f"{what} {listed(names_where(problem.assets, members), 3) or 'no asset'}"
+
 
 @dataclass(frozen=True)
 class FactorExposure(Quantity):
     kind = "factor_exposure"
+    fraction = False
+    particular = True
     factor: int
 
     def form(self, problem: "Problem") -> forms.Linear:
         assert problem.risk.factors is not None
         return self._exposure(problem, problem.risk.factors.loadings[:, self.factor].copy())
 
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        assert problem.risk.factors is not None
+        return f"exposure to {problem.risk.factors.names[self.factor]!r}"
+
 
 @dataclass(frozen=True)
 class FactorBeta(Quantity):
     kind = "factor_beta"
+    fraction = False
+    particular = True
     factor: int
 
     def form(self, problem: "Problem") -> forms.Linear:
@@ -163,9 +144,14 @@ class FactorBeta(Quantity):
         betas = problem.risk.factors.loadings @ row / (row[self.factor] or 1.0)
         return self._exposure(problem, betas)
 
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        assert problem.risk.factors is not None
+        return f"beta to {problem.risk.factors.names[self.factor]!r}"
+
 
 class MinHolding(Quantity):
     kind = "min_holding"
+    noun = "size of holdings"
     per_asset = True
     convex = False
 
@@ -175,6 +161,7 @@ class MinHolding(Quantity):
 
 class MinTrade(Quantity):
     kind = "min_trade"
+    noun = "size of trades"
     per_asset = True
     convex = False
 
@@ -184,6 +171,8 @@ class MinTrade(Quantity):
 
 class HoldingsCount(Quantity):
     kind = "holdings_count"
+    noun = "number of holdings"
+    fraction = False
     convex = False
 
     def form(self, problem: "Problem") -> forms.NonzeroCount:
@@ -192,7 +181,14 @@ class HoldingsCount(Quantity):
 
 class TradesCount(Quantity):
     kind = "trades_count"
+    noun = "number of trades"
+    fraction = False
     convex = False
 
     def form(self, problem: "Problem") -> forms.NonzeroCount:
         return forms.NonzeroCount(Centre.HOLDINGS, problem.holdings)
+
+
+QUANTITIES: dict[str, Callable[..., Quantity]] = {
+    quantity.kind: quantity for quantity in Quantity.__subclasses__()
+}

@@ -11,7 +11,7 @@ from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.costs import Costs
 from service.model.forms import Centre
-from service.model.limits import Limit
+from service.model.limit import Limit
 from service.model.risk import RiskModel
 
 

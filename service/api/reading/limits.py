@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf
+from math import inf, sqrt
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from api_schemas import sizes
 from service.api.reading.arrays import Universe
 from service.errors import InvalidInputError, TooLargeError
 from service.model.arrays import Vector
-from service.model.limits import QUANTITIES, Limit
+from service.model.limit import Limit
+from service.model.limits import QUANTITIES
 from service.model.notice import Notice
 from service.model.program import NO_BOUND
+from service.model.source import Field, Source
 
 _COMMON_FIELDS = {"kind", "name", "priority", "min", "max", "annual_min", "annual_max"}
 
@@ -84,7 +86,21 @@ def _limit(
             context.universe.entry_pointer(fields["min"], f"{at}/min", i),
         )
     priority = fields.get("priority")
-    return Limit(name, quantity, lower, upper, inf if priority is None else priority)
+    ends = (_field(fields, side, at, context) for side in ("min", "max"))
+    source = Source(at, fields["name"] is not None, *ends)
+    return Limit(name, quantity, lower, upper, inf if priority is None else priority, source)
+
+
+def _field(fields: dict[str, Any], side: str, at: str, context: LimitContext) -> Field | None:
+    if fields.get(f"annual_{side}") is not None:
+        scale = annual_scale(fields["kind"], context.periods_per_year)
+        return Field(f"{at}/annual_{side}", scale, annual=True)
+    given = fields.get(side)
+    return None if given is None else Field(f"{at}/{side}", by_id=isinstance(given, dict))
+
+
+def annual_scale(kind: str, periods_per_year: float) -> float:
+    return sqrt(periods_per_year) if kind == "risk" else periods_per_year
 
 
 def _bound(
@@ -96,7 +112,7 @@ def _bound(
         pointer = f"{at}/annual_{side}"
         if given is not None:
             raise InvalidInputError(f"Give {side} or annual_{side}, not both.", pointer)
-        given = annual / context.periods_per_year ** (0.5 if kind == "risk" else 1.0)
+        given = annual / annual_scale(kind, context.periods_per_year)
     if given is None:
         return None
     outwards = 1.0 if side == "max" else -1.0

@@ -16,7 +16,7 @@ from service.construction.optimum import Optimum
 from service.construction.orders import Orders
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, LimitState, cash_of, trades_of
-from service.model.limits import Limit
+from service.model.limit import Limit
 from service.model.notice import Notice
 from service.model.problem import Problem
 

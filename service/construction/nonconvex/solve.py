@@ -14,7 +14,7 @@ from service.errors import (
     time_limit_error,
 )
 from service.model.evaluation import evaluate
-from service.model.limits import Limit
+from service.model.limit import Limit
 from service.model.notice import Notice
 from service.model.problem import Problem
 from service.model.program import Program, to_program

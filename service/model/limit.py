@@ -1,0 +1,68 @@
+"""A kind of limit states its quantity; `Limit` gives any quantity bounds, hard or soft.
+
+A quantity holds no market data, so the same limit serves every day of a back-test.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from math import inf
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+
+from service.errors import listed
+from service.model import forms
+from service.model.arrays import Vector, names_where
+from service.model.forms import Centre
+from service.model.source import Source
+
+if TYPE_CHECKING:
+    from service.model.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantity(ABC):
+    """Subclasses name their `kind` and take the extra fields of that kind's schema."""
+
+    kind: ClassVar[str]
+    per_asset: ClassVar[bool] = False
+    convex: ClassVar[bool] = True
+    # For messages:
+    noun: ClassVar[str] = ""  # if the kind's own name will not do
+    fraction: ClassVar[bool] = True  # reads well as a percentage
+    periodic: ClassVar[bool] = False  # depends on the length of a period
+    particular: ClassVar[bool] = False  # the kind alone does not say what is bounded
+    active: bool = False
+
+    @abstractmethod
+    def form(self, problem: "Problem") -> forms.Form: ...
+
+    def subject(self, problem: "Problem", limit: "Limit") -> str:
+        noun = self.noun or self.kind.replace("_", " ")
+        bounded = np.isfinite(limit.lower) | np.isfinite(limit.upper)
+        if self.per_asset and bounded.any() and not bounded.all():
+            return f"{noun} in {listed(names_where(problem.assets, bounded), 3)}"
+        return noun
+
+    @property
+    def centre(self) -> Centre:
+        return Centre.BENCHMARK if self.active else Centre.ZERO
+
+    def _exposure(self, problem: "Problem", coefficients: Vector) -> forms.Linear:
+        return forms.Linear(coefficients, -float(coefficients.dot(problem.centres[self.centre])))
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Bounds are per period and infinite where absent. A hard limit has infinite priority."""
+
+    name: str
+    quantity: Quantity
+    lower: float | Vector = -inf
+    upper: float | Vector = inf
+    priority: float = inf
+    source: Source = field(default_factory=Source)
+
+    @property
+    def soft(self) -> bool:
+        return self.priority < inf
