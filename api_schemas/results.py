@@ -142,6 +142,11 @@ class Rounded(Response):
     """Each limit at these weights and this cash."""
     hard_limits_hold: bool
     """False if the lots are too coarse for a hard limit; a warning says which, and by how much."""
+    verdict: Literal["within_limits", "cash_remainder", "breach"] | None = omitted()
+    """Always given. `cash_remainder` is harmless: only a cash limit is missed, a max by less than
+    the dearest lot or a positive min by no more than the trading costs. Review a `breach`."""
+    summary: Summary | None = omitted()
+    """Always given: return, risk and costs at these weights."""
 
 
 class FactorAttribution(Response):

@@ -5,7 +5,7 @@ from math import inf, sqrt
 import numpy as np
 
 from service.backtest.market import DAY_COUNT
-from service.backtest.policy import CostRule, FixedWeights, Optimizing
+from service.backtest.policy import CostRule, Optimizing
 from service.backtest.study import Study
 from service.forecasts.history import trailing
 from service.forecasts.means import gaussianize, winsorize
@@ -13,7 +13,7 @@ from service.model import limits
 from service.model.arrays import Mask, Matrix, Vector, quantile
 from service.model.costs import Costs, impact_from_volume
 from service.model.limit import Limit
-from service.model.problem import Forecast, Problem
+from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import Factors, RiskModel
 
 
@@ -40,22 +40,23 @@ def problem_at(
         limits=policy.limits,
         benchmark=study.benchmark,
         frozen=None if live.all() else ~live,
+        periods_per_year=policy.periods_per_year,
     )
 
 
-def fixed_problem(
-    study: Study, policy: FixedWeights, t: int, holdings: Vector, value: float
-) -> Problem:
-    """What rounding to whole shares needs to know of fixed weights: not to overspend."""
+def fixed_problem(study: Study, target: Vector, t: int, holdings: Vector, value: float) -> Problem:
+    """For rounding fixed weights to whole shares: come near them, and do not overspend."""
     zeros = np.zeros(holdings.size)
-    floor = Limit("cash", limits.Cash(), min(0.0, 1 - float(policy.weights.sum())), inf)
+    floor = Limit("cash", limits.Cash(), min(0.0, 1 - float(target.sum())), inf)
     return Problem(
         assets=study.market.assets,
         holdings=holdings,
         forecast=Forecast(zeros, zeros),
-        risk=RiskModel.from_root(zeros[:, None]),
+        risk=RiskModel(zeros[:, None], np.ones(holdings.size)),
         costs=study.market.realised_costs(t, value),
+        objective=Objective("min_variance", trade_scale=0.0, active=True),
         limits=(floor,),
+        benchmark=target,
         frozen=~study.market.open[t],
     )
 

@@ -17,7 +17,8 @@ from service.backtest.policy import FixedWeights, Optimizing, Policy
 from service.backtest.study import Holdings, Progress, Study, no_progress
 from service.construction.account import Account
 from service.construction.optimize import optimize
-from service.construction.orders import round_to_lots
+from service.construction.optimum import Solved
+from service.construction.orders.rounding import round_to_lots
 from service.errors import InfeasibleError, MarkowitzError
 from service.model.arrays import Vector
 from service.model.problem import Problem
@@ -129,17 +130,19 @@ class _Simulation:
         study, policy, marks = self._study, self._policy, self._market.marks[t]
         holdings = self._shares * marks / value
         problem: Problem | None = None
+        solved = None
         if isinstance(policy, FixedWeights):
             target = np.where(self._market.open[t], policy.weights, holdings)
             if study.whole_shares:
-                problem = fixed_problem(study, policy, t, holdings, value)
+                problem = fixed_problem(study, target, t, holdings, value)
         elif decision := self._optimize(policy, t, row, holdings, value):
-            problem, target = decision
+            problem, solved = decision
+            target = solved.solution.weights
         else:
             return
         if study.whole_shares and problem is not None:
             account = Account(self._shares, self._cash, marks, np.ones(marks.size))
-            orders = round_to_lots(problem, account, target).shares
+            orders = round_to_lots(problem, account, target, solved, _OPTIONS.deadline)
         else:
             orders = np.where(target == 0, -self._shares, (target - holdings) * value / marks)
         trades = orders * marks / value
@@ -150,7 +153,7 @@ class _Simulation:
 
     def _optimize(
         self, policy: Optimizing, t: int, row: Any, holdings: Vector, value: float
-    ) -> tuple[Problem, Vector] | None:
+    ) -> tuple[Problem, Solved] | None:
         live, unforecast = tradable(self._study, policy, t)
         for i in np.flatnonzero(unforecast & ~self._unforecast).tolist():
             self._note(t, "no_forecast", i, "It does not trade until it has a forecast again.")
@@ -173,4 +176,4 @@ class _Simulation:
         row["forecast_risk"] = risk / sqrt(policy.dates_per_period)
         row["violations"] = [state.violation for state in optimum.evaluation.limits]
         row["duals"] = [dual.dual for dual in optimum.duals]
-        return problem, optimum.weights
+        return problem, optimum.solved

@@ -8,6 +8,8 @@ import numpy as np
 
 from service.model.arrays import Vector
 
+_SHARE_DECIMALS = 8
+
 
 @dataclass(frozen=True)
 class Account:
@@ -19,10 +21,12 @@ class Account:
     @classmethod
     def from_weights(cls, weights: Vector, value: float, prices: Vector, lots: Vector) -> Self:
         shares = weights * value / prices
-        # Weights that were computed from whole shares give those shares back.
+        # Weights that were computed from round numbers of shares give those numbers back.
+        tidy = np.round(shares, _SHARE_DECIMALS)
+        shares = np.where(np.abs(shares - tidy) <= 1e-12 * np.abs(tidy), tidy, shares)
         whole = np.round(shares)
         shares = np.where(np.abs(shares - whole) <= 1e-12 * np.abs(whole), whole, shares)
-        return cls(shares, value * (1 - float(weights.sum())), prices, lots)
+        return cls(shares, value * round(1 - float(weights.sum()), 15), prices, lots)
 
     @cached_property
     def value(self) -> float:

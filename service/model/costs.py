@@ -20,14 +20,15 @@ class Costs:
 
     def per_trade(self, trades: Vector) -> Vector:
         size = np.abs(trades)
-        return size * self._rates(size)
+        return size * self.rates(size)
 
-    def _rates(self, size: Vector) -> Vector:
+    def rates(self, size: Vector) -> Vector:
+        """Per unit traded, for trades of this size."""
         return self.half_spread + self.impact * np.sqrt(size)
 
     def trading(self, trades: Vector) -> float:
         size = np.abs(trades)
-        return float(size.dot(self._rates(size)))
+        return float(size.dot(self.rates(size)))
 
     def holding(self, weights: Vector, cash: float) -> float:
         return float(self.short.dot(np.maximum(-weights, 0.0))) + self.borrow * max(0.0, -cash)

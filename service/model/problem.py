@@ -47,6 +47,7 @@ class Problem:
     limits: tuple[Limit, ...] = ()
     benchmark: Vector | None = None
     frozen: Mask | None = None  # cannot trade, and so are exempt from per-asset limits
+    periods_per_year: float = 252.0  # only for figures that are reported by the year
 
     @property
     def size(self) -> int:

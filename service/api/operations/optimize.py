@@ -11,7 +11,8 @@ from service.api.reading.risk import ModelLookup
 from service.api.writing.results import answer_fields, target_fields, write_optimum
 from service.construction.frontier import frontier
 from service.construction.optimize import optimize
-from service.construction.orders import round_to_lots
+from service.construction.orders.fill import fill
+from service.construction.orders.rounding import round_to_lots
 from service.deadline import Deadline
 from service.errors import InvalidInputError, TooLargeError
 from service.model.evaluation import evaluate
@@ -24,12 +25,14 @@ def run_optimize(
     request: OptimizeRequest, lookup: ModelLookup, deadline: Deadline
 ) -> OptimizeResponse:
     rebalance = read_rebalance(request, lookup)
-    started = time.perf_counter()
-    optimum = optimize(rebalance.problem, SolveOptions(request.options.solver, deadline))
+    problem, started = rebalance.problem, time.perf_counter()
+    optimum = optimize(problem, SolveOptions(request.options.solver, deadline))
     seconds = time.perf_counter() - started
-    account = rebalance.account
-    orders = round_to_lots(rebalance.problem, account, optimum.weights) if account else None
-    return write_optimum(rebalance, optimum, orders, seconds)
+    filled = None
+    if account := rebalance.account:
+        orders = round_to_lots(problem, account, optimum.weights, optimum.solved, deadline)
+        filled = fill(problem, account, orders)
+    return write_optimum(rebalance, optimum, filled, seconds)
 
 
 def run_frontier(
@@ -47,9 +50,7 @@ def run_frontier(
     points = []
     for point in frontier(problem, SolveOptions(request.options.solver, deadline), targets):
         evaluation = evaluate(problem, point.weights)
-        fields = target_fields(
-            problem, point.weights, evaluation, point.proven, request.periods_per_year
-        )
+        fields = target_fields(problem, point.weights, evaluation, point.proven)
         points.append(FrontierPoint(**fields, risk_target=point.risk_target))
     return FrontierResponse(
         **answer_fields(rebalance.notices), assets=request.assets, points=points

@@ -57,6 +57,7 @@ def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Reb
         objective=objective,
         limits=read_limits(request.limits, "/limits", context, notices),
         benchmark=benchmark,
+        periods_per_year=request.periods_per_year,
     )
     notices += implausible(problem, request.periods_per_year)
     return Rebalance(request, problem, account, notices)

@@ -11,9 +11,9 @@ from service import __version__
 from service.api.reading.problem import Rebalance
 from service.api.writing.attribution import write_attribution
 from service.api.writing.summary import write_summary
-from service.construction.account import Account
 from service.construction.optimum import Optimum
-from service.construction.orders import Orders
+from service.construction.orders.fill import Fill
+from service.construction.orders.notices import order_notices
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, LimitState, cash_of, trades_of
 from service.model.limit import Limit
@@ -28,7 +28,7 @@ def answer_fields(notices: Iterable[Notice]) -> dict[str, Any]:
 
 
 def target_fields(
-    problem: Problem, weights: Vector, evaluation: Evaluation, proven: bool, periods_per_year: float
+    problem: Problem, weights: Vector, evaluation: Evaluation, proven: bool
 ) -> dict[str, Any]:
     return {
         "status": "optimal" if proven else "feasible",
@@ -36,16 +36,18 @@ def target_fields(
         "trades": (trades_of(problem, weights) + 0.0).tolist(),
         "cash": cash_of(problem, weights),
         "objective": evaluation.objective + 0.0,
-        "summary": write_summary(problem, weights, evaluation, periods_per_year),
+        "summary": write_summary(problem, weights, evaluation),
     }
 
 
 def write_optimum(
-    rebalance: Rebalance, optimum: Optimum, orders: Orders | None, seconds: float
+    rebalance: Rebalance, optimum: Optimum, fill: Fill | None, seconds: float
 ) -> results.OptimizeResponse:
     request, problem, solved = rebalance.request, rebalance.problem, optimum.solved
     solution, evaluation = solved.solution, optimum.evaluation
-    notices = [*rebalance.notices, *solved.notices, *(orders.notices if orders else ())]
+    notices = [*rebalance.notices, *solved.notices]
+    if rebalance.account and fill:
+        notices += order_notices(problem, rebalance.account, optimum, fill)
     if request.options.solver not in ("auto", solution.solver):
         message = (
             f"The answer of {request.options.solver} failed the check; {solution.solver}'s passed."
@@ -59,14 +61,8 @@ def write_optimum(
     ]
     return results.OptimizeResponse(
         **answer_fields(notices),
-        **target_fields(
-            problem, optimum.weights, evaluation, optimum.proven, request.periods_per_year
-        ),
-        **(
-            _order_fields(problem, rebalance.account, orders)
-            if rebalance.account and orders
-            else {}
-        ),
+        **target_fields(problem, optimum.weights, evaluation, optimum.proven),
+        **(_order_fields(problem, fill) if fill else {}),
         assets=request.assets,
         limits=limits,
         budget_dual=solved.dual_scale * solution.budget_dual + 0.0,
@@ -83,34 +79,33 @@ def write_optimum(
     )
 
 
-def _order_fields(problem: Problem, account: Account, orders: Orders) -> dict[str, Any]:
-    traded = np.flatnonzero(orders.shares)
+def _order_fields(problem: Problem, fill: Fill) -> dict[str, Any]:
+    traded = np.flatnonzero(fill.orders)
     lines = zip(
-        traded.tolist(),
-        orders.shares[traded].tolist(),
-        account.prices[traded].tolist(),
-        strict=True,
+        traded.tolist(), fill.orders[traded].tolist(), fill.values[traded].tolist(), strict=True
     )
-    states = zip(problem.limits, orders.evaluation.limits, strict=True)
+    states = zip(problem.limits, fill.evaluation.limits, strict=True)
     return {
         "orders": [
             results.Order(
                 asset=problem.assets[asset],
                 side="buy" if shares > 0 else "sell",
                 shares=abs(shares),
-                value=abs(shares) * price,
+                value=abs(value),
             )
-            for asset, shares, price in lines
+            for asset, shares, value in lines
         ],
-        "cash_after": orders.cash * account.value,
+        "cash_after": fill.cash_after,
         "rounded": results.Rounded(
-            weights=orders.weights.tolist(),
-            shares=(account.shares + orders.shares).tolist(),
-            cash=orders.cash,
-            trading_cost=orders.evaluation.trading_cost,
-            objective=orders.evaluation.objective,
+            weights=(fill.weights + 0.0).tolist(),
+            shares=(fill.shares + 0.0).tolist(),
+            cash=fill.cash,
+            trading_cost=fill.evaluation.trading_cost,
+            objective=fill.evaluation.objective + 0.0,
             limits=[results.LimitValue(**_limit_fields(limit, state)) for limit, state in states],
-            hard_limits_hold=not orders.notices,
+            hard_limits_hold=fill.verdict == "within_limits",
+            verdict=fill.verdict,
+            summary=write_summary(problem, fill.weights, fill.evaluation),
         ),
     }
 

@@ -11,9 +11,7 @@ from service.model.forms import Centre
 from service.model.problem import Problem
 
 
-def write_summary(
-    problem: Problem, weights: Vector, evaluation: Evaluation, periods_per_year: float
-) -> Summary:
+def write_summary(problem: Problem, weights: Vector, evaluation: Evaluation) -> Summary:
     total = evaluation.performance
     if problem.objective.active:
         total = performance(problem, weights, Centre.ZERO)
@@ -39,8 +37,8 @@ def write_summary(
     excess = total.expected_return - evaluation.holding_cost - evaluation.trading_cost
     excess -= problem.forecast.risk_free
     sharpe = excess / total.risk if total.risk > 1e-9 * problem.risk.volatility.max() else None
-    root = sqrt(periods_per_year)
-    annual = {name: figure * periods_per_year for name, figure in flows.items()}
+    root = sqrt(problem.periods_per_year)
+    annual = {name: figure * problem.periods_per_year for name, figure in flows.items()}
     annual |= {name: figure * root for name, figure in risks.items()}
     return Summary(
         **(flows | risks),

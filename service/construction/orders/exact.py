@@ -1,0 +1,163 @@
+"""Orders that keep the hard limits, by a small mixed-integer program (HiGHS).
+
+An asset's orders near its present one are cut into runs, over each of which every sum is linear
+or nearly so. The program picks one run per asset, and a place in it.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from service.construction.orders.grid import Grid, Moves
+from service.construction.orders.measures import Measures, Position, RiskColumns
+from service.construction.orders.ranking import Ranking
+from service.deadline import Deadline
+from service.model.arrays import Indices, Mask, Matrix, Vector
+
+_FEWEST_LOTS = 4  # either side of the present order
+_MOST_LOTS = 2**20  # past this, the solver's tolerance would be more than a lot
+_ROUNDS = 6  # of tangents to a risk limit
+_TANGENTS = np.array([-4, -2, -1, -0.5, -0.25, 0, 0.25, 0.5, 1, 2, 4])
+# Any orders near the target will do, since the local search improves them.
+_HIGHS = {"mip_max_nodes": 500, "mip_rel_gap": 0.5, "mip_feasibility_tolerance": 1e-9, "threads": 1}
+
+
+class _Runs(NamedTuple):
+    owners: Indices  # places among the chosen assets
+    first: Vector  # in lots
+    last: Vector
+
+
+class ExactSearch:
+    def __init__(
+        self, measures: Measures, ranking: Ranking, start: Position, assets: Indices, reach: float
+    ) -> None:
+        """Only `assets` move, each by about `reach` in weight at most."""
+        self._measures, self._ranking, self._start = measures, ranking, start
+        self._assets, grid = assets, measures.grid
+        self._runs = runs = _runs(grid, measures, start.lots, assets, reach)
+        self._scale = ranking.typical_lot
+        self._taken = cp.Variable(runs.first.size, boolean=True)
+        self._further = cp.Variable(
+            runs.first.size, integer=True, bounds=[0, runs.last - runs.first]
+        )
+        self._by_asset = sparse.csr_array(
+            (np.ones(runs.owners.size), (runs.owners, np.arange(runs.owners.size)))
+        )
+        self._owners = assets[runs.owners]
+        ends = [measures.changes(start, Moves(self._owners, lots)) for lots in runs[1:]]
+        self._steps, self._changes = (np.array(part) for part in zip(*ends, strict=True))
+        self._weights = start.weights[self._owners] + self._steps
+        self._squares: list[tuple[Any, Any]] = []  # each is a vector, and bounds on its squares
+
+    def proposals(self, ranges: Mask, bounds: Matrix, deadline: Deadline) -> Iterator[Vector]:
+        """Orders in lots that keep `ranges`. A risk limit is only bounded from outside, more
+        closely each time, so the caller must check them."""
+        runs, grid = self._runs, self._measures.grid
+        self._squares = []
+        constraints = [
+            self._by_asset @ self._taken == 1,
+            self._further <= cp.multiply(runs.last - runs.first, self._taken),
+            *self._limits(ranges, bounds),
+        ]
+        distances = ((self._weights - grid.target[self._owners]) / self._scale) ** 2
+        objective = cp.Minimize(cp.sum(self._along(np.log1p(distances))))
+        for _ in range(_ROUNDS):
+            if deadline.remaining <= 0:
+                return
+            problem = cp.Problem(objective, constraints)
+            with warnings.catch_warnings(), suppress(cp.SolverError):
+                warnings.simplefilter("ignore")  # of stopping at the node limit
+                problem.solve("HIGHS", time_limit=min(max(deadline.remaining, 0), 1e6), **_HIGHS)
+            if problem.status not in cp.settings.SOLUTION_PRESENT or self._taken.value is None:
+                return
+            chosen = self._taken.value > 0.5
+            if chosen.sum() != self._assets.size:
+                return
+            lots = self._start.lots.copy()
+            lots[self._owners[chosen]] = (runs.first + np.round(self._further.value))[chosen]
+            if not grid.allows(self._assets, lots[self._assets]).all():
+                return
+            yield lots
+            if not self._squares:
+                return
+            constraints += [_tangent(x, square, x.value) for x, square in self._squares]
+
+    def _along(self, ends: Matrix) -> Any:
+        """Per run, a term with these values at its two ends; 0 unless the run is taken."""
+        slopes = (ends[1] - ends[0]) / np.maximum(self._runs.last - self._runs.first, 1)
+        return cp.multiply(ends[0], self._taken) + cp.multiply(slopes, self._further)
+
+    def _limits(self, ranges: Mask, bounds: Matrix) -> Iterator[Any]:
+        measures, ranking, now = self._measures, self._ranking, self._start.values
+        risks = {risk.variance: risk for risk in measures.risks.values()}
+        largest = {measures.column(form): form.count for form in measures.largest}
+        for index in np.flatnonzero(ranges):
+            column, (lower, upper) = int(ranking.columns[index]), bounds[:, index]
+            unit = ranking.units[index] * self._scale
+            if column in risks:
+                yield from self._risk_limit(risks[column], upper, unit)
+            elif column in largest:
+                yield self._largest_sum(largest[column]) <= upper / self._scale
+            else:
+                change = cp.sum(self._along(self._changes[:, :, column] / unit))
+                for side, bound in ((-1, lower), (1, upper)):
+                    if np.isfinite(bound):
+                        yield side * change <= side * (bound - now[column]) / unit
+
+    def _largest_sum(self, count: int) -> Any:
+        others = np.sort(np.abs(np.delete(self._start.weights, self._assets)))[-count:]
+        sizes = self._by_asset @ self._along(np.abs(self._weights) / self._scale)
+        return cp.sum_largest(cp.hstack([sizes, np.append(others / self._scale, 0.0)]), count)
+
+    def _risk_limit(self, risk: RiskColumns, most: float, unit: float) -> Iterator[Any]:
+        """The change in variance is a sum over assets, plus squares of a few linear sums."""
+        model, now, uncertainty = risk.form.model, self._start.values, risk.form.uncertainty
+        root = model.root[self._assets]
+        robust = self._changes[:, :, risk.robust]
+        own = self._changes[:, :, risk.variance] + 2 * uncertainty * now[risk.robust] * robust
+        own -= np.vecdot(root, root)[self._runs.owners] * self._steps**2
+        directions, sizes, _ = np.linalg.svd(root, full_matrices=False)
+        steps = cp.Variable(self._assets.size)
+        yield steps == self._by_asset @ self._along(self._steps / self._scale)
+        sums = cp.Variable(sizes.size + 1)
+        yield sums[:-1] == directions.T @ steps
+        yield sums[-1] == cp.sum(self._along(robust / unit))
+        squares = cp.Variable(sums.size)
+        self._squares.append((sums, squares))
+        for place in _TANGENTS:
+            yield _tangent(sums, squares, np.full(sums.size, place))
+        weights = np.append((sizes * self._scale / unit) ** 2, uncertainty)
+        room = (most**2 - float(risk.worst_variance(now))) / unit**2
+        yield cp.sum(self._along(own / unit**2)) + weights @ squares <= room
+
+
+def _tangent(x: Any, square: Any, at: Vector) -> Any:
+    return square >= cp.multiply(2 * at, x) - at**2
+
+
+def _runs(grid: Grid, measures: Measures, lots: Vector, assets: Indices, reach: float) -> _Runs:
+    """Runs double in length away from the present order, and end at every kink and edge."""
+    places = [grid.lots_to(centre) for centre in measures.centres]
+    kinks = np.vstack((grid.landmarks, grid.fewest, grid.most, *places, grid.nearest))
+    runs: list[tuple[int, float, float]] = []
+    for owner, asset in enumerate(assets.tolist()):
+        span = np.clip(np.ceil(reach / grid.lot[asset]), _FEWEST_LOTS, _MOST_LOTS)
+        offsets = np.append(2.0 ** np.arange(np.log2(span)), span + 1)
+        now, marks = np.round(lots[asset]), kinks[:, asset]
+        marks = marks[np.abs(marks - now) <= span]
+        starts = np.unique(
+            [*(now + offsets), *(now + 1 - offsets), *np.ceil(marks), *(np.floor(marks) + 1)]
+        )
+        ends = set(zip(starts[:-1].tolist(), (starts[1:] - 1).tolist(), strict=True))
+        ends |= {(x, x) for x in (*grid.landmarks[:, asset].tolist(), float(lots[asset]))}
+        runs += [(owner, *pair) for pair in sorted(ends)]
+    table = np.array(runs)
+    owners = table[:, 0].astype(int)
+    kept = grid.allows(assets[owners], table[:, 1]) & grid.allows(assets[owners], table[:, 2])
+    return _Runs(owners[kept], table[kept, 1], table[kept, 2])

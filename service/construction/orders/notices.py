@@ -1,0 +1,107 @@
+"""What a desk should know of its orders before sending them."""
+
+from math import sqrt
+
+import numpy as np
+
+from service.construction.account import Account
+from service.construction.optimum import Optimum
+from service.construction.orders.fill import Fill
+from service.errors import listed
+from service.model.notice import Notice
+from service.model.problem import Problem
+from service.model.wording import figure, label, labels, percent
+
+# Lots are costly if they lose this share of the objective, and the loss is not negligible.
+_COSTLY = 0.05
+# Of a typical asset's volatility: as tracking error and as return, or about 0.5% and 0.05% a year.
+_NOTABLE_RISK, _NOTABLE_RETURN = 0.02, 1e-4
+_DUST = 1e-6  # a target below this is none
+
+
+def order_notices(problem: Problem, account: Account, optimum: Optimum, fill: Fill) -> list[Notice]:
+    notices = []
+    if fill.breaches:
+        broken = labels(problem, [problem.limits[index] for index in fill.breaches])
+        message = (
+            f"These orders breach {broken}; no orders in whole lots were found that keep every "
+            "hard limit. Review them before sending."
+        )
+        notices.append(Notice("orders_breach", message, "/portfolio/lot_size"))
+    notices += [_miss(problem, account, fill, i) for i in sorted(fill.breaches + fill.remainders)]
+    notices += _overdraft(problem, optimum, fill)
+    return (
+        notices + _oversized_lots(problem, account, optimum, fill) + _cost(problem, optimum, fill)
+    )
+
+
+def _miss(problem: Problem, account: Account, fill: Fill, index: int) -> Notice:
+    limit, state = problem.limits[index], fill.evaluation.limits[index]
+    side = 1 if np.all(state.value > limit.upper) else -1
+    field = limit.source.field(side)
+    amount = f"{state.violation * field.scale:.6g}" + " a year" * field.annual
+    if state.asset_violations is not None:
+        amount += f", most for {problem.assets[int(state.asset_violations.argmax())]!r}"
+    elif limit.quantity.kind == "cash":
+        amount += f", or {state.violation * account.value:,.2f} in currency"
+    else:
+        amount += f", at {figure(limit, side, state.value, 4)}"
+    remedy = "Widen it, or use smaller lots."
+    if index in fill.remainders:
+        cause = "less than the dearest lot" if side > 0 else "no more than the trading costs"
+        remedy = f"That is {cause}, and cash is not overdrawn."
+    message = f"After rounding to lots, {label(problem, limit)} is missed by {amount}. {remedy}"
+    return Notice("lots_too_coarse", message, f"/limits/{index}")
+
+
+def _overdraft(problem: Problem, optimum: Optimum, fill: Fill) -> list[Notice]:
+    """One that the target does not have, and that no hard cash floor speaks of."""
+    floors = (x for x in problem.limits if x.quantity.kind == "cash" and x.lower > -np.inf)
+    if fill.cash > -1e-12 or optimum.weights.sum() > 1 + 1e-9 or any(not x.soft for x in floors):
+        return []
+    message = (
+        f"The orders overdraw cash by {-fill.cash_after:,.2f}, to keep the hard limits. Add a hard "
+        "cash limit with a min of 0 to forbid that."
+    )
+    return [Notice("cash_overdrawn", message, "/limits")]
+
+
+def _oversized_lots(
+    problem: Problem, account: Account, optimum: Optimum, fill: Fill
+) -> list[Notice]:
+    sizes, lots = np.abs(optimum.weights), account.lot_sizes * account.prices / account.value
+    traded = np.abs(fill.weights - optimum.weights) > _DUST
+    over = np.flatnonzero((sizes > _DUST) & (lots > sizes) & traded & (problem.holdings == 0))
+    if not over.size:
+        return []
+    over = over[np.argsort(-sizes[over], kind="stable")]
+    names, first = [problem.assets[i] for i in over.tolist()], over[0]
+    message = (
+        f"One lot exceeds the whole target of {listed(names)}. For {names[0]!r} it is "
+        f"{percent(lots[first])} of the portfolio, against a target of {percent(sizes[first])}, "
+        f"and the orders leave it at {percent(fill.weights[first])}. Use smaller lots, or leave "
+        "such assets out."
+    )
+    return [Notice("lot_exceeds_target", message, "/portfolio/lot_size")]
+
+
+def _cost(problem: Problem, optimum: Optimum, fill: Fill) -> list[Notice]:
+    ideal, rounded = optimum.evaluation, fill.evaluation
+    loss, volatility = ideal.objective - rounded.objective, problem.risk.typical_volatility
+    notable = {
+        "min_variance": (_NOTABLE_RISK * volatility) ** 2,
+        "max_return": _NOTABLE_RETURN * volatility,
+        "max_sharpe": _NOTABLE_RETURN,
+    }[problem.objective.kind]
+    if loss <= max(_COSTLY * abs(ideal.objective), notable):
+        return []
+    what = "tracking error" if problem.objective.active else "risk"
+    before, after = (
+        percent(e.performance.risk * sqrt(problem.periods_per_year)) for e in (ideal, rounded)
+    )
+    message = (
+        f"Whole lots lower the objective from {ideal.objective + 0.0:.3g} by {loss:.3g}. "
+        f"Annual {what} is {after} after the orders, against the target's {before}, and cash is "
+        f"{percent(fill.cash)}. Use smaller lots or fewer assets; `rounded.summary` has the rest."
+    )
+    return [Notice("lots_costly", message, "/portfolio/lot_size")]

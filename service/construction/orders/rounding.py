@@ -1,0 +1,134 @@
+"""Round target weights to orders in whole lots.
+
+Each asset starts at the nearest order that its own limits allow. A local search repairs the other
+hard limits, and a mixed-integer program settles what it cannot. The search then improves the
+objective within them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from service.construction.account import Account
+from service.construction.optimum import Solved
+from service.construction.orders.exact import ExactSearch
+from service.construction.orders.grid import Grid
+from service.construction.orders.improvement import Improvement
+from service.construction.orders.measures import Measures
+from service.construction.orders.ranking import Level, Ranking
+from service.construction.orders.search import Search
+from service.deadline import Deadline
+from service.model.arrays import Indices, Mask, Vector
+from service.model.problem import Problem
+from service.model.program import Program, to_program
+
+_MOST_EXACT = 80  # assets that the mixed-integer program may move
+_MOST_FOR_EQUALITIES = 12  # with more, meeting one exactly is a hopeless sum of subsets
+_REACH = 4  # how far it may move each, in multiples of the dearest lot or of the miss
+
+
+def round_to_lots(
+    problem: Problem, account: Account, target: Vector, solved: Solved | None, deadline: Deadline
+) -> Vector:
+    """Signed orders in shares. `solved` is the solve that gave the target, if one did."""
+    program = to_program(problem)
+    duals = np.zeros(len(program.rows))
+    if solved is not None:
+        # For a Sharpe ratio, this aversion makes the program agree with it near the target.
+        program = replace(program, risk_aversion=solved.program.risk_aversion)
+        duals = solved.solution.row_duals
+    rounding = _Rounding(problem, program, account, target, duals, deadline)
+    rounding.keep_limits()
+    rounding.improve()
+    lots = rounding.lots
+    return np.where(lots == rounding.grid.closing, -account.shares, lots * account.lot_sizes) + 0.0
+
+
+class _Rounding:
+    def __init__(
+        self,
+        problem: Problem,
+        program: Program,
+        account: Account,
+        target: Vector,
+        duals: Vector,
+        deadline: Deadline,
+    ) -> None:
+        self.grid = grid = Grid(problem, program, account, target)
+        self._program, self._deadline = program, deadline
+        self._measures = Measures(problem, program, grid, account.cash / account.value)
+        self._ranking = Ranking(self._measures, program, duals)
+        self._search = Search(self._measures, self._ranking, self._measures.position(grid.nearest))
+        # Assets that were not to trade are the last resort.
+        self._groups = (np.flatnonzero(target != problem.holdings), grid.everyone)
+
+    @property
+    def lots(self) -> Vector:
+        return self._search.position.lots
+
+    def keep_limits(self) -> None:
+        ranking, search = self._ranking, self._search
+        if not self._missed().any():
+            return
+        ranking.forgive(ranking.equalities & self._missed())
+        search.repair(*self._groups)
+        # Cash need not be met to the cent, and no order can mend a stranded asset's own limits.
+        wanted = ranking.hard & ~(ranking.equalities & (ranking.levels == Level.REMAINDER))
+        wanted[0] = False
+        if self._settle(wanted) and search.repair(*self._groups):
+            return
+        ranking.forgive(self._missed() & (ranking.widths < ranking.typical_lot))
+        ranking.rank_levels()
+        search.repair(*self._groups)
+        if self._missed()[1:][ranking.levels[1:] >= Level.BREACH].any():
+            self.grid.allow_new_shorts()
+            search.repair(*self._groups)
+            if self._settle(wanted & (ranking.levels >= Level.BREACH)):
+                search.repair(*self._groups)
+
+    def improve(self) -> None:
+        values = self._measures.at(self.lots, self.grid.target).values
+        ideal = self._ranking.ideal_loss(values)
+        self._ranking.settle_for(self._search.position.values)
+        Improvement(self._search, self._program, ideal, self._deadline).run()
+
+    def _missed(self) -> Mask:
+        return self._ranking.missed(self._search.position.values)
+
+    def _settle(self, wanted: Mask) -> bool:
+        """Whether the `wanted` ranges hold, once a mixed-integer program has had its try."""
+        ranking, search = self._ranking, self._search
+        missed = self._missed() & wanted
+        if not missed.any():
+            return True
+        assets = self._promising_assets()
+        if assets.size > _MOST_FOR_EQUALITIES:
+            wanted = wanted & ~(missed & ranking.equalities)
+            if not (missed & wanted).any():
+                return True
+        if not assets.size:
+            return False
+        before = search.position
+        reach = _REACH * max(float(self.grid.lot[assets].max()), search.widest_miss())
+        exact = ExactSearch(self._measures, ranking, before, assets, reach)
+        bounds = np.where(wanted, ranking.strict, ranking.bounds)
+        for lots in exact.proposals(wanted, bounds, self._deadline.share(0.5)):
+            search.position = self._measures.position(lots)
+            if (self._missed() & wanted).any():
+                search.repair(*self._groups)
+            if not (self._missed() & wanted).any():
+                ranking.bounds[:, wanted] = ranking.strict[:, wanted]
+                return True
+        search.position = before
+        return False
+
+    def _promising_assets(self) -> Indices:
+        """Those that can do most for the limits missed, and those that are cheapest to move."""
+        search = self._search
+        moves = search.moves(self.grid.everyone)
+        if (movable := np.unique(moves.assets)).size <= _MOST_EXACT:
+            return movable
+        helpful = search.helpful(moves, 2 * _MOST_EXACT).assets.tolist()
+        ranked = list(dict.fromkeys(helpful))[: _MOST_EXACT // 2]
+        ranked += search.cheapest(moves, moves.assets.size).assets.tolist()
+        return np.array(sorted(list(dict.fromkeys(ranked))[:_MOST_EXACT]))
