@@ -1,6 +1,8 @@
 """Errors, as RFC 9457 problem details."""
 
-from api_schemas.common import Response, omitted
+from pydantic import Field
+
+from api_schemas.common import Notice, Response, omitted
 
 
 class Fault(Response):
@@ -12,6 +14,24 @@ class Fault(Response):
     """The cause and the remedy."""
 
 
+class Change(Response):
+    """What to write into the request."""
+
+    pointer: str
+    """The field, as a JSON pointer."""
+    value: float
+    """Its new value, in its own unit."""
+
+
+class Alternative(Response):
+    """A change to one limit that ends a conflict by itself."""
+
+    name: str
+    """The limit's name."""
+    changes: list[Change]
+    """The least that will do; make them all."""
+
+
 class Relaxation(Response):
     """A widening of one limit."""
 
@@ -21,6 +41,8 @@ class Relaxation(Response):
     """How far to lower its `min` or raise its `max`, in the limit's unit per period."""
     assets: list[str] | None = omitted()
     """For a per-asset limit, the assets whose bounds need to move."""
+    changes: list[Change] | None = omitted()
+    """The same widening, as what to write into the request."""
 
 
 class Problem(Response):
@@ -42,5 +64,9 @@ class Problem(Response):
     """When infeasible, a minimal set of hard limits that cannot hold together."""
     relaxations: list[Relaxation] | None = omitted()
     """When infeasible, a smallest widening that makes the request solvable."""
+    alternatives: list[Alternative] | None = omitted()
+    """When infeasible, each conflicting limit that can cure it alone. Choose one."""
+    warnings: list[Notice] = Field(default_factory=list)
+    """What looked suspicious, which may be the cause."""
     version: str
     """The version of the service that answered."""

@@ -11,12 +11,27 @@ class Fault(NamedTuple):
     detail: str
 
 
+class Change(NamedTuple):
+    """What to write into the request, and where."""
+
+    pointer: str
+    value: float
+
+
+class Alternative(NamedTuple):
+    """A change to one limit that ends a conflict by itself."""
+
+    name: str
+    changes: tuple[Change, ...]
+
+
 class Relaxation(NamedTuple):
     """How far to move a limit's bounds outwards, and for which assets if it is per asset."""
 
     name: str
     amount: float
-    assets: tuple[str, ...] = ()
+    assets: tuple[str, ...]
+    changes: tuple[Change, ...]
 
 
 def pointer_to(base: str, *keys: str | int) -> str:
@@ -34,6 +49,7 @@ class MarkowitzError(Exception):
     """The root. `code` is stable; the message is for people."""
 
     code: ClassVar[str] = "internal_error"
+    notices: Sequence[tuple[str, str, str]] = ()  # the warnings so far, which may explain it
 
 
 class InvalidInputError(MarkowitzError):
@@ -60,10 +76,12 @@ class InfeasibleError(MarkowitzError):
         detail: str,
         conflicts: Sequence[str] = (),
         relaxations: Sequence[Relaxation] = (),
+        alternatives: Sequence[Alternative] = (),
     ) -> None:
         super().__init__(detail)
         self.conflicts = list(conflicts)
         self.relaxations = list(relaxations)
+        self.alternatives = list(alternatives)
 
 
 class UnboundedError(MarkowitzError):

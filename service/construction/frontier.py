@@ -8,11 +8,12 @@ import numpy as np
 
 from service.construction.optimize import optimize
 from service.construction.optimum import Optimum
-from service.errors import InfeasibleError, NoSolutionFoundError, UnboundedError
+from service.errors import NoSolutionFoundError, UnboundedError
 from service.model import limits
 from service.model.arrays import Vector
 from service.model.limit import Limit
 from service.model.problem import Objective, Problem
+from service.model.source import Source
 from service.solvers.solution import SolveOptions, WarmStart
 
 TARGET = "risk_target"
@@ -25,9 +26,10 @@ class FrontierPoint(NamedTuple):
 
 
 def frontier(
-    problem: Problem, options: SolveOptions, targets: int | Sequence[float]
+    problem: Problem, options: SolveOptions, targets: int | Sequence[float], source: Source
 ) -> list[FrontierPoint]:
-    """`targets` caps worst-case risk at each point, or is a number of evenly spaced points."""
+    """`targets` caps worst-case risk at each point, or is a number of evenly spaced points.
+    `source` is where the lowest cap was given; no other can be infeasible before it."""
     risk = problem.worst_case_risk(problem.objective.centre)
     least = _least_risk(problem, options)
     lowest = risk.value(least.weights)
@@ -44,13 +46,12 @@ def frontier(
     last = least
     for target in sorted(set(targets)):
         if abs(target - lowest) > margin:
-            cap = Limit(TARGET, limits.Risk(active=problem.objective.active), upper=target)
+            cap = Limit(
+                TARGET, limits.Risk(active=problem.objective.active), upper=target, source=source
+            )
             try:
                 last = optimize(problem.with_limits(cap), options, warm)
                 warm = last.solved.solution.warm_start
-            except InfeasibleError as error:
-                detail = f"The least risk within the limits is {lowest:.8g} per period. {error}"
-                raise InfeasibleError(detail, error.conflicts, error.relaxations) from None
             except NoSolutionFoundError:
                 if target < lowest:
                     raise

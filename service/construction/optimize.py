@@ -12,7 +12,6 @@ from service.solvers.solve import require_solver_fits
 def optimize(problem: Problem, options: SolveOptions, warm: WarmStart | None = None) -> Optimum:
     program = to_program(problem)
     require_solver_fits(program, options)
-    relaxed = solve_convex(problem, program, options, warm)
     if problem.convex:
-        return to_optimum(problem, relaxed)
-    return solve_nonconvex(problem, program, relaxed, options)
+        return to_optimum(problem, solve_convex(problem, program, options, warm))
+    return solve_nonconvex(problem, program, options, warm)

@@ -111,6 +111,11 @@ def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Ev
     return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value)
 
 
+def broken_nonconvex(problem: Problem, evaluation: Evaluation) -> dict[int, LimitState]:
+    states = enumerate(evaluation.limits)
+    return {i: s for i, s in states if s.violation and not problem.limits[i].quantity.convex}
+
+
 def _state(
     problem: Problem, limit: Limit, form: forms.Form, weights: Vector, cash: float, risk: float
 ) -> LimitState:

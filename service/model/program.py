@@ -50,6 +50,11 @@ class Box(NamedTuple):
     limit: int
     size: Vector | float = 1.0
 
+    @property
+    def two_sided(self) -> bool:
+        """Whether both ends come from one `max` on a trade's size."""
+        return isinstance(self.size, np.ndarray)
+
 
 @dataclass(frozen=True)
 class Program:

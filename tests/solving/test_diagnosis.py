@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from service.errors import InfeasibleError, UnboundedError
-from service.solvers import diagnosis
+from service.solvers import conflicts as explaining
 from tests.support.calls import INVESTED, SOLVERS, changed, example, optimize, plain, refusal
 from tests.support.instances import random_request
 from tests.support.reference import Reference
@@ -95,7 +95,7 @@ def test_random_conflicts_are_minimal_and_their_relaxations_work():
 
 
 def test_large_problems_are_diagnosed_without_a_conic_solve(monkeypatch):
-    monkeypatch.setattr(diagnosis, "_MOST_CONIC_ENTRIES", 0)
+    monkeypatch.setattr(explaining, "_MOST_CONIC_ENTRIES", 0)
     request = changed(example("long_only"), "/limits/2", {"kind": "risk", "max": 0.001})
     problem = refusal(request)
     assert problem["conflicts"] == ["cash", "risk"]

@@ -1,6 +1,8 @@
 """/optimize and /frontier."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import sqrt
 
 from api_schemas import sizes
@@ -14,8 +16,10 @@ from service.construction.optimize import optimize
 from service.construction.orders.fill import fill
 from service.construction.orders.rounding import round_to_lots
 from service.deadline import Deadline
-from service.errors import InvalidInputError, TooLargeError
+from service.errors import Change, InfeasibleError, InvalidInputError, TooLargeError
 from service.model.evaluation import evaluate
+from service.model.notice import carried
+from service.model.source import Field, Source
 from service.solvers.solution import SolveOptions
 
 _DEFAULT_POINTS = 20
@@ -26,7 +30,8 @@ def run_optimize(
 ) -> OptimizeResponse:
     rebalance = read_rebalance(request, lookup)
     problem, started = rebalance.problem, time.perf_counter()
-    optimum = optimize(problem, SolveOptions(request.options.solver, deadline))
+    with carried(rebalance.notices):
+        optimum = optimize(problem, SolveOptions(request.options.solver, deadline))
     seconds = time.perf_counter() - started
     filled = None
     if account := rebalance.account:
@@ -47,14 +52,42 @@ def run_frontier(
     targets = _targets(request)
     rebalance = read_rebalance(request, lookup)
     problem = rebalance.problem
+    options = SolveOptions(request.options.solver, deadline)
+    with carried(rebalance.notices), _every_target(request) as lowest:
+        found = frontier(problem, options, targets, lowest)
     points = []
-    for point in frontier(problem, SolveOptions(request.options.solver, deadline), targets):
+    for point in found:
         evaluation = evaluate(problem, point.weights)
         fields = target_fields(problem, point.weights, evaluation, point.proven)
         points.append(FrontierPoint(**fields, risk_target=point.risk_target))
     return FrontierResponse(
         **answer_fields(rebalance.notices), assets=request.assets, points=points
     )
+
+
+@contextmanager
+def _every_target(request: FrontierRequest) -> Iterator[Source]:
+    """Gives the lowest target's place. Advice to raise that one is extended to all as low."""
+    annual = bool(request.annual_risk_targets)
+    given = request.annual_risk_targets or request.risk_targets or [0.0]
+    places = {f"/{'annual_' * annual}risk_targets/{i}": cap for i, cap in enumerate(given)}
+    lowest = min(places, key=places.__getitem__)
+    field = Field(lowest, sqrt(request.periods_per_year) if annual else 1.0, annual)
+
+    def extended(changes: tuple[Change, ...]) -> tuple[Change, ...]:
+        pointer, value = changes[0]
+        low = (Change(place, value) for place, cap in places.items() if cap < value)
+        return tuple(low) if pointer == lowest else changes
+
+    try:
+        yield Source(lowest, upper=field)
+    except InfeasibleError as error:
+        relaxations = [r._replace(changes=extended(r.changes)) for r in error.relaxations]
+        alternatives = [a._replace(changes=extended(a.changes)) for a in error.alternatives]
+        more = " Other risk targets are too low as well." * (alternatives != error.alternatives)
+        raise InfeasibleError(
+            f"{error}{more}", error.conflicts, relaxations, alternatives
+        ) from None
 
 
 def _targets(request: FrontierRequest) -> int | list[float]:

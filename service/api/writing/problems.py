@@ -1,10 +1,12 @@
 """Errors as RFC 9457 problem details."""
 
+from collections.abc import Iterable
 from http import HTTPStatus
 
 from api_schemas import problems
+from api_schemas.common import Notice
 from service import __version__
-from service.errors import InfeasibleError, InvalidInputError, MarkowitzError
+from service.errors import Change, InfeasibleError, InvalidInputError, MarkowitzError
 
 MEDIA_TYPE = "application/problem+json"
 STATUSES = {
@@ -36,6 +38,7 @@ def write_problem(error: MarkowitzError) -> problems.Problem:
         status=status,
         code=error.code,
         detail=_text(str(error)),
+        warnings=write_notices(error.notices),
         version=__version__,
     )
     if isinstance(error, InvalidInputError):
@@ -48,10 +51,24 @@ def write_problem(error: MarkowitzError) -> problems.Problem:
     elif isinstance(error, InfeasibleError):
         problem.conflicts = error.conflicts
         problem.relaxations = [
-            problems.Relaxation(name=name, amount=amount, assets=list(assets) or None)
-            for name, amount, assets in error.relaxations
+            problems.Relaxation(
+                name=name, amount=amount, assets=list(assets) or None, changes=_changes(changes)
+            )
+            for name, amount, assets, changes in error.relaxations
+        ]
+        problem.alternatives = [
+            problems.Alternative(name=name, changes=_changes(changes))
+            for name, changes in error.alternatives
         ]
     return problem
+
+
+def write_notices(notices: Iterable[tuple[str, str, str]]) -> list[Notice]:
+    return [Notice(code=code, message=message, pointer=at) for code, message, at in notices]
+
+
+def _changes(changes: Iterable[Change]) -> list[problems.Change]:
+    return [problems.Change(pointer=pointer, value=value) for pointer, value in changes]
 
 
 def _text(value: str) -> str:

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from api_schemas import common, results
+from api_schemas import results
 from service import __version__
 from service.api.reading.problem import Rebalance
 from service.api.writing.attribution import write_attribution
+from service.api.writing.problems import write_notices
 from service.api.writing.summary import write_summary
 from service.construction.optimum import Optimum
 from service.construction.orders.fill import Fill
@@ -23,8 +24,7 @@ from service.model.problem import Problem
 
 def answer_fields(notices: Iterable[Notice]) -> dict[str, Any]:
     """What every answer carries."""
-    warnings = [common.Notice(**notice._asdict()) for notice in notices]
-    return {"warnings": warnings, "version": __version__}
+    return {"warnings": write_notices(notices), "version": __version__}
 
 
 def target_fields(

@@ -1,0 +1,194 @@
+"""Conflicts of a problem with nonconvex limits. Each change that is advised has been tried."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from service.construction.convex import solve_convex
+from service.construction.nonconvex.pieces import Pieces
+from service.construction.nonconvex.reach import unreachable
+from service.construction.nonconvex.search import Search
+from service.errors import MarkowitzError, TimeLimitError, time_limit_error
+from service.model import forms
+from service.model.evaluation import broken_nonconvex, evaluate
+from service.model.problem import Problem
+from service.model.program import Program, to_program
+from service.model.widening import Widening, tidied, widened
+from service.solvers.advice import Conflict
+from service.solvers.cures import TIME_SHARE
+from service.solvers.solution import SolveOptions
+
+_WIDEST = 10.0  # the most that is tried for a convex limit, in its unit
+_GROWTH = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # steps past a proven bound, as shares of the rest
+_SEARCHED, _PROVEN = 0.05, 1e-7  # how finely an amount is found, as a share of itself
+
+
+def refuted(program: Program, pieces: Pieces) -> bool:
+    """True only with proof."""
+    return pieces.impossible or unreachable(program, pieces) is not None
+
+
+def explain_refuted(problem: Problem, program: Program, options: SolveOptions) -> Conflict:
+    pieces = Pieces(problem, program)
+    row = None if pieces.impossible else unreachable(program, pieces)
+    conflict = [
+        index
+        for index, limit in enumerate(problem.limits)
+        if not limit.soft and (limit.quantity.per_asset or not limit.quantity.convex)
+    ] + ([row.limit] if row else [])
+    for index in conflict[::-1]:
+        rest = [other for other in conflict if other != index]
+        if _refuted(replace(problem, limits=tuple(problem.limits[i] for i in rest))):
+            conflict = rest
+    assets = [problem.assets[i] for i in pieces.stranded.tolist()]
+    if not options.explain:
+        return Conflict(sorted(conflict), assets, [], {})
+    starts = {index: _starts(problem, index, pieces) for index in sorted(conflict)}
+    together = _nonconvex_widenings(problem, options)
+    return Conflict(sorted(conflict), assets, together, _cures(problem, starts, options))
+
+
+def with_nonconvex_limits(problem: Problem, convex: Conflict, options: SolveOptions) -> Conflict:
+    """What cures the convex limits' conflict may be too little beside the others."""
+    together = convex.together + _nonconvex_widenings(widened(problem, convex.together), options)
+    starts = {index: [cure] for index, cure in convex.cures.items() if cure}
+    cures = {index: cure for index, cure in convex.cures.items() if cure is None}
+    return replace(convex, together=together, cures=cures | _cures(problem, starts, options))
+
+
+def _refuted(problem: Problem) -> bool:
+    program = to_program(problem)
+    return refuted(program, Pieces(problem, program))
+
+
+def _solvable(problem: Problem, options: SolveOptions) -> bool:
+    program = to_program(problem)
+    pieces = Pieces(problem, program)
+    if refuted(program, pieces):
+        return False
+    try:
+        relaxed = solve_convex(problem, program, replace(options, explain=False), None)
+    except TimeLimitError:
+        raise
+    except MarkowitzError:
+        return False
+    if not broken_nonconvex(problem, evaluate(problem, relaxed.solution.weights)):
+        return True
+    search = Search(relaxed.program, pieces, options, improve=False)
+    search.run(relaxed.solution)
+    if search.timed_out and not search.found:
+        raise time_limit_error()
+    return search.found
+
+
+def _starts(problem: Problem, index: int, pieces: Pieces) -> list[Widening]:
+    """By nothing as yet, on each side that has a bound."""
+    limit, which = problem.limits[index], np.zeros(problem.size, dtype=bool)
+    which[pieces.stranded] = True
+    moved = which if limit.quantity.per_asset and which.any() else True
+    starts = [Widening(index, 0.0, upper=moved), Widening(index, 0.0, lower=moved)]
+    return [
+        s
+        for s, end in zip(starts, (limit.upper, limit.lower), strict=True)
+        if np.isfinite(end).any()
+    ]
+
+
+def _cures(
+    problem: Problem, starts: dict[int, list[Widening]], options: SolveOptions
+) -> dict[int, Widening | None]:
+    options = replace(options, deadline=options.deadline.share(TIME_SHARE))
+    cures: dict[int, Widening | None] = {}
+    with suppress(TimeLimitError):
+        for index, sides in starts.items():
+            widest = _widest(problem, index)
+            open_sides = [
+                s for s in sides if not _refuted(widened(problem, [s._replace(amount=widest)]))
+            ]
+            if not open_sides:
+                cures[index] = None
+            elif found := next(
+                filter(None, (_cure(problem, s, widest, options) for s in open_sides)), None
+            ):
+                cures[index] = found
+    return cures
+
+
+def _widest(problem: Problem, index: int) -> float:
+    form = problem.limit_forms[index]
+    if isinstance(form, forms.NonzeroCount):
+        return float(problem.size)
+    if isinstance(form, forms.NonzeroSize):
+        return float(np.max(problem.limits[index].lower))
+    return _WIDEST * (form.unit() if isinstance(form, forms.ScalarForm) else 1.0)
+
+
+def _cure(
+    problem: Problem, start: Widening, widest: float, options: SolveOptions
+) -> Widening | None:
+    """From the least amount that no proof rules out, upwards until a search succeeds."""
+    whole = isinstance(problem.limit_forms[start.limit], forms.NonzeroCount)
+
+    def by(amount: float) -> Problem:
+        return widened(problem, [start._replace(amount=amount)])
+
+    least = start.amount
+    if _refuted(by(least)):
+        least = _bisect(lambda amount: not _refuted(by(amount)), least, widest, whole, _PROVEN)
+    first = start._replace(amount=least)
+    for cure in filter(None, (tidied(problem, first), first)):
+        if _solvable(by(cure.amount), options):
+            return cure
+    too_little = least
+    for share in _GROWTH:
+        enough = least + share * (widest - least)
+        enough = float(np.ceil(enough)) if whole else enough
+        if enough > too_little and _solvable(by(enough), options):
+            amount = _bisect(
+                lambda a: _solvable(by(a), options), too_little, enough, whole, _SEARCHED
+            )
+            return start._replace(amount=amount, least=False)
+        too_little = enough
+    return None
+
+
+def _nonconvex_widenings(problem: Problem, options: SolveOptions) -> list[Widening]:
+    """Start from the widening of the nonconvex limits that admits the relaxation's answer, and
+    take back as much of each as the search can do without."""
+    try:
+        relaxed = solve_convex(problem, to_program(problem), replace(options, explain=False), None)
+    except TimeLimitError:
+        raise
+    except MarkowitzError:
+        return []
+    widenings = {
+        index: Widening(index, state.violation, upper=True)
+        if state.asset_violations is None
+        else Widening(index, float(state.asset_violations.max()), lower=state.asset_violations > 0)
+        for index, state in broken_nonconvex(
+            problem, evaluate(problem, relaxed.solution.weights)
+        ).items()
+    }
+    options = replace(options, deadline=options.deadline.share(TIME_SHARE / 2))
+    with suppress(TimeLimitError):
+        for index, widening in widenings.items():
+
+            def suffices(amount: float, widening: Widening = widening) -> bool:
+                trial = widenings | {widening.limit: widening._replace(amount=amount)}
+                return _solvable(widened(problem, trial.values()), options)
+
+            whole = not problem.limits[index].quantity.per_asset
+            amount = 0.0 if suffices(0.0) else _bisect(suffices, 0.0, widening.amount, whole, 1e-4)
+            widenings[index] = widening._replace(amount=amount)
+    return [widening for widening in widenings.values() if widening.amount]
+
+
+def _bisect(
+    suffices: Callable[[float], bool], too_little: float, enough: float, whole: bool, share: float
+) -> float:
+    while enough - too_little > (1 if whole else share * enough + 1e-10):
+        middle = (enough + too_little) // 2 if whole else (enough + too_little) / 2
+        too_little, enough = (too_little, middle) if suffices(middle) else (middle, enough)
+    return enough

@@ -1,0 +1,110 @@
+"""A conflict of hard limits as an error that says what to write into the request."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from service.errors import Alternative, InfeasibleError, Relaxation, listed
+from service.model.arrays import names_where
+from service.model.problem import Problem
+from service.model.widening import Widening, changes, moved_bound
+from service.model.wording import figure, joined, label, labels, sentence, subject
+
+_MOST_EXPLAINED = 6
+_MOST_CHANGES = 3  # of one limit, in the message
+
+
+@dataclass(frozen=True)
+class Conflict:
+    limits: list[int]
+    assets: list[str]  # those whose own limits contradict each other
+    together: list[Widening]
+    cures: dict[int, Widening | None]  # None where no change to that limit alone is enough
+
+
+class ConflictError(InfeasibleError):
+    def __init__(self, problem: Problem, conflict: Conflict) -> None:
+        self.conflict = conflict
+        cures = sorted(filter(None, conflict.cures.values()), key=lambda c: _rank(problem, c))
+        super().__init__(
+            _message(problem, conflict, cures),
+            [problem.limits[index].name for index in conflict.limits],
+            [_relaxation(problem, widening) for widening in conflict.together],
+            [Alternative(problem.limits[c.limit].name, tuple(changes(problem, c))) for c in cures],
+        )
+
+
+def _rank(problem: Problem, cure: Widening) -> tuple[bool, bool, int]:
+    """Targets first. Bounds on each asset and the budget are seldom what a manager can change."""
+    quantity = problem.limits[cure.limit].quantity
+    return quantity.kind == "cash", quantity.per_asset, cure.limit
+
+
+def _relaxation(problem: Problem, widening: Widening) -> Relaxation:
+    name, assets = problem.limits[widening.limit].name, tuple(_assets(problem, widening))
+    return Relaxation(name, widening.amount, assets, tuple(changes(problem, widening)))
+
+
+def _assets(problem: Problem, widening: Widening) -> list[str]:
+    moved = np.logical_or(widening.lower, widening.upper)
+    return names_where(problem.assets, moved) if moved.ndim else []
+
+
+def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str:
+    shown = cures[:_MOST_EXPLAINED]
+    incurable = [index for index, cure in conflict.cures.items() if cure is None]
+    incurable = sorted(incurable)[: _MOST_EXPLAINED - len(shown)]
+    explained = sorted([cure.limit for cure in shown] + incurable)
+    names = [label(problem, problem.limits[index]) for index in explained]
+    if others := len(conflict.limits) - len(names):
+        names.append(f"{others}{' more' * bool(names)} in `conflicts`")
+    several = len(conflict.limits) > 1
+    opening = "These hard limits cannot hold together" if several else "This hard limit cannot hold"
+    opening += f" for {listed(conflict.assets)}" if conflict.assets else ""
+    parts = [f"{opening}: {joined(names)}."]
+    if len(cures) > 1:
+        parts.append("Any one of these changes is enough.")
+    parts += [sentence(_cure(problem, cure)) for cure in shown]
+    if any(problem.limits[cure.limit].quantity.convex for cure in shown) and problem.convex:
+        parts.append(
+            f"Or give {'one of those' if len(shown) > 1 else 'it'} a priority, to make it soft."
+        )
+    if incurable:
+        stuck = labels(problem, [problem.limits[index] for index in incurable])
+        parts.append(f"For {stuck}, no change to one limit alone is enough.")
+    if not cures and conflict.together:
+        moves = [_move(problem, w, "relaxations") for w in conflict.together[:_MOST_EXPLAINED]]
+        if (rest := len(conflict.together) - len(moves)) > 0:
+            moves.append(f"and change {rest} more, as in `relaxations`")
+        parts.append(f"These changes work together: {'; '.join(moves)}.")
+    return " ".join(parts)
+
+
+def _cure(problem: Problem, cure: Widening) -> str:
+    limit = problem.limits[cure.limit]
+    if limit.quantity.per_asset or not cure.least:
+        return _move(problem, cure, "alternatives")
+    (side,) = cure.sides
+    extreme = f"{'least' if side > 0 else 'greatest'} {subject(problem, limit)}"
+    if limit.quantity.kind == "expected_return" and side < 0:
+        extreme = f"best {'active ' * limit.quantity.active}return"
+    level = figure(limit, side, float(moved_bound(limit, cure, side)))
+    name = label(problem, limit)
+    whose = f"for {name}, " if name == repr(limit.name) else ""
+    settings = _settings(problem, cure, "alternatives")
+    return f"{whose}the {extreme} under the other limits is {level}: {settings}"
+
+
+def _move(problem: Problem, widening: Widening, section: str) -> str:
+    limit, assets = problem.limits[widening.limit], _assets(problem, widening)
+    amount = widening.amount * limit.source.field(max(widening.sides)).scale
+    whose = f" for {listed(assets, 3)}" if 0 < len(assets) < problem.size else ""
+    settings = _settings(problem, widening, section)
+    return f"widen {label(problem, limit)} by {amount:.4g}{whose}: {settings}"
+
+
+def _settings(problem: Problem, widening: Widening, section: str) -> str:
+    every = [f"{pointer} to {value:.15g}" for pointer, value in changes(problem, widening)]
+    if len(every) > _MOST_CHANGES:
+        return f"make the {len(every)} changes in `{section}`"
+    return f"set {joined(every)}"

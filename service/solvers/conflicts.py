@@ -1,0 +1,94 @@
+"""Which hard limits conflict, and the least widening of them all that ends it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from service.model.arrays import Vector, names_where
+from service.model.problem import Problem
+from service.model.program import INTERNAL, Program, to_program
+from service.model.widening import Widening, padded, widened
+from service.solvers.advice import Conflict
+from service.solvers.conic.widening import least_widened_point
+from service.solvers.cures import single_cures
+from service.solvers.feasibility import infeasible, least_violation, only
+from service.solvers.solution import SolveOptions
+
+_MOST_CONIC_ENTRIES = 150_000
+
+
+def find_conflict(
+    problem: Problem, whole: Program, multipliers: Vector, options: SolveOptions
+) -> Conflict:
+    """`multipliers` are those that refuted the program."""
+    program = whole.without_objective()
+    limits = {row.limit for row in program.rows} | {box.limit for box in program.boxes}
+    # The multipliers show which rows matter, and so spare most deletions.
+    suspects = {box.limit for box in program.boxes}
+    suspects |= {row.limit for row, dual in zip(program.rows, multipliers, strict=True) if dual}
+    if suspects != limits and infeasible(only(program, suspects), options):
+        limits = suspects
+    for limit in sorted(limits - {INTERNAL}, reverse=True):
+        if infeasible(only(program, limits - {limit}), options):
+            limits.remove(limit)
+    lower, upper = only(program, limits).hard_bounds
+    together = _widenings(program, _nearest_point(program, options))
+    conflicting = sorted(limits - {INTERNAL})
+    return Conflict(
+        limits=conflicting,
+        assets=names_where(problem.assets, lower > upper),
+        together=_without_idle_sides(problem, together, options),
+        cures=single_cures(problem, program, conflicting, options),
+    )
+
+
+def _nearest_point(program: Program, options: SolveOptions) -> Vector:
+    """Weights that keep the limits once these are widened as little as possible."""
+    lower, upper = program.hard_bounds
+    entries = program.size * (
+        len(program.rows) + bool(program.risks) * len(program.risk.model.root.T)
+    )
+    if entries <= _MOST_CONIC_ENTRIES:
+        return least_widened_point(program, options.deadline)
+    # Too slow for a conic solver: per-asset bounds give way only where they cross.
+    crossed = lower > upper
+    lower, upper = lower.copy(), upper.copy()
+    lower[crossed] = upper[crossed] = (lower[crossed] + upper[crossed]) / 2
+    return least_violation(replace(program, boxes=()).with_box(lower, upper), options).weights
+
+
+def _widenings(program: Program, point: Vector) -> list[Widening]:
+    """Measured at `point`, so they suffice by construction."""
+    needs: list[tuple[Widening, float]] = []
+    for row in program.rows:
+        value = row.form.value(point)
+        sides = value < row.lower, value > row.upper
+        needs.append((Widening(row.limit, row.violation(value), *sides), row.unit))
+    for box in program.boxes:
+        below, above = (box.lower - point) / box.size, (point - box.upper) / box.size
+        amount = float(max(below.max(), above.max(), 0.0))
+        lower, upper = below > 1e-6 * amount, above > 1e-6 * amount
+        if box.two_sided:
+            lower, upper = np.zeros_like(lower), lower | upper
+        needs.append((Widening(box.limit, amount, lower, upper), 1.0))
+    needs = sorted((need for need in needs if need[0].limit != INTERNAL), key=lambda n: n[0].limit)
+    noise = min(1e-9, 0.1 * max(need.amount / unit for need, unit in needs))
+    return [
+        need._replace(amount=padded(need.amount, unit))
+        for need, unit in needs
+        if need.amount > noise * unit
+    ]
+
+
+def _without_idle_sides(
+    problem: Problem, together: list[Widening], options: SolveOptions
+) -> list[Widening]:
+    """The nearest point may go short, say, only because that side was widened for free."""
+    for index, widening in enumerate(together):
+        if len(widening.sides) == 2:
+            for one_sided in (widening._replace(lower=False), widening._replace(upper=False)):
+                trial = [*together[:index], one_sided, *together[index + 1 :]]
+                if not infeasible(to_program(widened(problem, trial)), options):
+                    together = trial
+                    break
+    return together
