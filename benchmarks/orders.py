@@ -7,7 +7,7 @@ from collections import Counter
 import numpy as np
 
 from benchmarks.common import duration, heading, row
-from service.errors import InfeasibleError, NoSolutionFoundError, UnboundedError
+from service.errors import MarkowitzError
 from tests.support.accounts import FLAVOURS, flavour_of, random_account, small_tracker
 from tests.support.audit import VERDICTS, Audit
 from tests.support.calls import optimize
@@ -16,12 +16,14 @@ from tests.support.calls import optimize
 def verdicts(count):
     """The first `count` accounts that have target weights."""
     tallies, seconds, seed = {name: Counter() for name in FLAVOURS}, [], -1
+    refusals = Counter()
     while len(seconds) < count:
         request, tally = random_account(seed := seed + 1), tallies[flavour_of(seed)]
         started = time.perf_counter()
         try:
             answer = optimize(request)
-        except (InfeasibleError, NoSolutionFoundError, UnboundedError):
+        except MarkowitzError as error:
+            refusals[error.code] += 1
             continue
         seconds.append(time.perf_counter() - started - answer["solver"]["seconds"])
         audit, verdict = Audit(request), answer["rounded"]["verdict"]
@@ -35,6 +37,7 @@ def verdicts(count):
         row(name, *(tally[key] for key in (*VERDICTS, "avoidable")))
     times = ", ".join(map(duration, np.quantile(seconds, [0.5, 0.99, 1])))
     print(f"\nTime beside the solve (median, 99th percentile, most): {times}")
+    print(f"Accounts without target weights: {dict(refusals)}")
 
 
 def against_enumeration(count):

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
+from tests.support.audit import Audit
 from tests.support.calls import INVESTED, changed, example, optimize, plain, refusal
 from tests.support.reference import Reference
 
@@ -62,25 +63,20 @@ def test_rounding_keeps_hard_limits_and_pays_the_costs(size, value):
         assert np.abs(weights - answer["weights"]).max() <= 3 * largest_lot + 2e-3, seed
 
 
-def test_small_accounts_come_near_the_nearest_feasible_rounding():
-    ratios = []
+def test_small_accounts_come_near_the_best_objective_in_whole_lots():
+    shortfalls = []
     for seed in range(30):
         request = account_case(seed, 3, 2e3)
         request["portfolio"]["lot_size"] = 1
         request["limits"] = request["limits"][:2]
-        answer = optimize(request)
-        _, weights, _, value = filled(request, answer)
-        prices, shares = request["portfolio"]["prices"], request["portfolio"]["shares"]
-        ideal = np.array(answer["weights"])
-        counts = np.round(ideal * value / prices) + list(itertools.product(range(-6, 7), repeat=3))
-        options = counts * prices / value
-        cash = 1 - options.sum(axis=1) - np.abs(counts - shares) @ prices * 5e-4 / value
-        box, floor = request["limits"]
-        allowed = (options >= box["min"]).all(axis=1) & (options <= box["max"]).all(axis=1)
-        best = np.linalg.norm(options[allowed & (cash >= floor["min"])] - ideal, axis=1).min()
-        ratios.append((np.linalg.norm(weights - ideal) + 1e-12) / (best + 1e-12))
-    assert np.median(ratios) == pytest.approx(1)
-    assert max(ratios) < 2
+        answer, audit = optimize(request), Audit(request)
+        nearest = np.round((answer["weights"] - audit.held) * audit.value / audit.prices)
+        options = nearest + list(itertools.product(range(-6, 7), repeat=3))
+        options = options[audit.verdict(options) == "within_limits"]
+        best = (audit.weights(options) @ request["forecast"]["mean"] - audit.costs(options)).max()
+        shortfalls.append((best - answer["rounded"]["objective"]) / abs(best))
+    assert np.median(shortfalls) < 1e-9
+    assert max(shortfalls) < 0.02
 
 
 def test_an_odd_lot_closes_a_position():

@@ -58,7 +58,9 @@ def refusal(request, call=optimize):
 def changed(document, pointer, value):
     """A copy with `value` at the JSON pointer; `...` deletes what is there."""
     document = node = copy.deepcopy(document)
-    *parents, last = (int(key) if key.isdigit() else key for key in pointer.split("/")[1:])
+    *parents, last = (
+        int(key) if key.isdigit() else key.replace("~1", "/") for key in pointer.split("/")[1:]
+    )
     for key in parents:
         node = node.setdefault(key, {}) if isinstance(node, dict) else node[key]
     if value is ...:

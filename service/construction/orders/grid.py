@@ -34,6 +34,7 @@ class Grid:
     ) -> None:
         self.everyone = np.arange(problem.size)
         self.held, self.target = problem.holdings, target
+        self.free = np.flatnonzero((target != self.held) & (target != 0))  # traded, and not closed
         self.lot: Vector = account.lot_sizes * account.prices / account.value  # as a weight
         closing = -account.shares / account.lot_sizes
         whole = np.abs(closing - np.round(closing)) <= 1e-13 * np.abs(closing)

@@ -4,10 +4,12 @@ import numpy as np
 
 from service.construction.orders.search import Search
 from service.deadline import Deadline
+from service.model.arrays import Indices
 from service.model.program import Program
 
 _NEAR_ENOUGH = 1e-3  # of the objective: with less left to gain, the search ends
-_LEAST_GAIN = 1e-4  # of what is left to gain
+# The least share of what is left to gain for which an order changes, or departs from the target.
+_LEAST_GAIN, _LEAST_DEPARTURE = 1e-4, 0.02
 # Lots that lose this share of the objective, and this weight at its typical slope, are coarse.
 _COARSE_SHARE, _COARSE_WEIGHT = 0.01, 1e-3
 _WORK, _COARSE_WORK = 1e6, 1e7  # as the search counts it
@@ -24,11 +26,17 @@ class Improvement:
         self._few = program.size <= _FEW_ASSETS
 
     def run(self) -> None:
-        everyone = self._grid.everyone
-        while self._worthwhile():
-            least, thorough = _LEAST_GAIN * self._regret(), self._few or self._coarse()
-            if not self._search.improve(everyone, least, paired=thorough) and not (
-                self._coarse() and self._kick(least)
+        """What the target closes, or does not trade, stays so unless lots are coarse."""
+        self._descend(self._grid.free, _LEAST_GAIN)
+        if self._grid.free.size < self._grid.everyone.size and self._coarse():
+            self._descend(self._grid.everyone, _LEAST_DEPARTURE)
+
+    def _descend(self, assets: Indices, share: float) -> None:
+        until = self._search.work + _COARSE_WORK
+        while self._worthwhile(until):
+            least, coarse = share * self._regret(), self._coarse()
+            if not self._search.improve(assets, least, paired=self._few or coarse) and not (
+                coarse and self._kick(assets, least, until)
             ):
                 return
 
@@ -38,27 +46,27 @@ class Improvement:
     def _coarse(self) -> bool:
         return self._regret() > max(_COARSE_SHARE * self._size, _COARSE_WEIGHT * self._unit)
 
-    def _worthwhile(self) -> bool:
+    def _worthwhile(self, until: float) -> bool:
         return (
             self._regret() > _NEAR_ENOUGH * self._size
-            and self._search.work < self._started + (_COARSE_WORK if self._coarse() else _WORK)
+            and self._search.work < (until if self._coarse() else self._started + _WORK)
             and self._deadline.remaining > 0
         )
 
-    def _kick(self, least_gain: float) -> bool:
+    def _kick(self, assets: Indices, least_gain: float, until: float) -> bool:
         """Move one dear lot, though that loses, and let cheaper ones make up for it."""
         search, grid = self._search, self._grid
         best, (_, loss) = search.position, search.standing()
-        dear = np.flatnonzero(grid.lot >= search.ranking.typical_lot / 2)
+        dear = assets[grid.lot[assets] >= search.ranking.typical_lot / 2]
         moves = search.cheapest(grid.moves(dear, best.lots, np.ones((1, dear.size))), _KICKS)
         for index, asset in enumerate(moves.assets):
-            if not self._worthwhile():
+            if not self._worthwhile(until):
                 break
-            others = np.delete(grid.everyone, asset)
-            cheaper = np.flatnonzero(grid.lot < grid.lot[asset] / 2)
+            others = assets[assets != asset]
+            cheaper = assets[grid.lot[assets] < grid.lot[asset] / 2]
             search.position = search.measures.after(best, moves.pick(slice(index, index + 1)))
             if search.repair(cheaper, others, paired=False, work=_WORK):
-                while search.improve(others, least_gain, self._few) and self._worthwhile():
+                while search.improve(others, least_gain, self._few) and self._worthwhile(until):
                     pass
                 if search.standing()[1] < loss - least_gain:
                     return True

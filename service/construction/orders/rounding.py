@@ -59,8 +59,8 @@ class _Rounding:
         self._measures = Measures(problem, program, grid, account.cash / account.value)
         self._ranking = Ranking(self._measures, program, duals)
         self._search = Search(self._measures, self._ranking, self._measures.position(grid.nearest))
-        # Assets that were not to trade are the last resort.
-        self._groups = (np.flatnonzero(target != problem.holdings), grid.everyone)
+        # Assets that were to be closed, or not to trade, are the last resort.
+        self._groups = (grid.free, grid.everyone)
 
     @property
     def lots(self) -> Vector:
