@@ -1,9 +1,6 @@
-"""Answers for people, and for spreadsheets."""
+"""Tables, warnings and errors for a terminal, and the results of studies."""
 
-import csv
-import io
 import json
-import re
 from collections.abc import Iterable, Sequence
 
 from rich import box
@@ -13,16 +10,11 @@ from rich.text import Text
 
 from api_schemas import backtest_results as results
 from api_schemas.common import Notice
-from api_schemas.results import OptimizeResponse
+from service.api.writing.problems import write_notices
 from service.errors import InvalidInputError, MarkowitzError
 
 METRIC_HEADS = ("Return", "Volatility", "Sharpe", "Turnover", "Leverage", "Drawdown")
 _METRIC_FORMS = (".1%", ".1%", ".2f", ".1f", ".2f", ".1%")
-# What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
-_NOT_TEXT = re.compile(
-    r"[^a-z]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-/. ]*\d",
-    re.IGNORECASE,
-)
 
 
 def plain(text: str) -> Text:
@@ -53,61 +45,7 @@ def show_error(error: MarkowitzError) -> None:
     for pointer, detail in faults:
         line = f"Error at {pointer}: {detail}" if pointer else f"Error: {detail}"
         Console(stderr=True).print(plain(line), style="red", soft_wrap=True)
-
-
-def show_optimum(answer: OptimizeResponse) -> None:
-    console, annual = Console(), answer.summary.annualized
-    if answer.orders is None:
-        rows = zip(answer.assets, answer.trades, answer.weights, strict=True)
-        lines = [(asset, f"{w - z:.2%}", f"{z:+.2%}", f"{w:.2%}") for asset, z, w in rows if z]
-        heads, cash = ("Asset", "Before", "Trade", "Target"), f"{answer.cash:.2%}"
-    else:
-        lines = [(o.asset, o.side, f"{o.shares:,.12g}", f"{o.value:,.2f}") for o in answer.orders]
-        heads, cash = ("Asset", "Side", "Shares", "Value"), f"{answer.cash_after:,.2f}"
-    title = "Trades" if answer.orders is None else "Orders"
-    console.print(table(title, heads, lines) if lines else f"No {title.lower()}.\n")
-    if tight := [row for row in answer.limits if row.binding]:
-        states = [
-            (
-                r.name,
-                "violated" if r.violation else "binding",
-                f"{r.value:.5g}",
-                f"{r.violation:.3g}",
-                f"{r.dual:.3g}",
-            )
-            for r in tight
-        ]
-        console.print(
-            table("Limits, per period", ("Limit", "State", "Value", "Violation", "Dual"), states)
-        )
-    console.print(
-        plain(
-            f"{answer.status.capitalize()}. A year: return {annual.expected_return:.1%}, risk "
-            f"{annual.risk:.1%}. Leverage {answer.summary.leverage:.2f}, turnover "
-            f"{answer.summary.turnover:.1%}, cash after {cash}."
-        ),
-        soft_wrap=True,
-    )
-
-
-def optimum_csv(answer: OptimizeResponse) -> str:
-    """The orders if there are any to be had, and else every asset's weight and trade."""
-
-    def text(asset: str) -> str:
-        return f"'{asset}" if _NOT_TEXT.match(asset) else asset
-
-    output = io.StringIO()
-    writer = csv.writer(output, quoting=csv.QUOTE_NONNUMERIC)
-    if answer.orders is None:
-        writer.writerow(("asset", "weight", "trade"))
-        writer.writerows(zip(map(text, answer.assets), answer.weights, answer.trades, strict=True))
-    else:
-        writer.writerow(("asset", "side", "shares", "value"))
-        for order in answer.orders:
-            shares = int(order.shares) if order.shares.is_integer() else order.shares
-            writer.writerow((text(order.asset), order.side, shares, round(order.value, 8)))
-    content = output.getvalue()
-    return content if content.isascii() else f"\ufeff{content}"  # or Excel assumes a code page
+    show_warnings(write_notices(error.notices))
 
 
 def headline(metrics: results.Metrics) -> tuple[float | None, ...]:

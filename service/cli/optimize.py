@@ -9,8 +9,10 @@ from service.api.operations.warm_up import load_kernels
 from service.api.reading.document import read
 from service.api.writing.problems import write_problem
 from service.cli import display
+from service.cli.rebalance_table import show_rebalance
 from service.errors import MarkowitzError
 from service.files.access import read_file
+from service.files.orders_csv import orders_csv
 from service.runtime.settings import Settings
 
 
@@ -23,14 +25,15 @@ def optimize_file(file: Path, form: str, tenant: str, settings: Settings) -> Non
         if form == "json":
             _write(write_problem(error).model_dump_json(indent=2) + "\n")
         raise
+    warnings = answer.warnings
     if form == "json":
         _write(answer.model_dump_json(indent=2) + "\n")
-        return
-    if form == "csv":
-        _write(display.optimum_csv(answer))
+        warnings = [warning for warning in warnings if warning.code == "orders_breach"]
+    elif form == "csv":
+        _write(orders_csv(answer))
     else:
-        display.show_optimum(answer)
-    display.show_warnings(answer.warnings)
+        show_rebalance(request, answer)
+    display.show_warnings(warnings)
 
 
 def _write(text: str) -> None:

@@ -192,3 +192,4 @@ class TradesCount(Quantity):
 QUANTITIES: dict[str, Callable[..., Quantity]] = {
     quantity.kind: quantity for quantity in Quantity.__subclasses__()
 }
+FRACTIONS = {quantity.kind for quantity in Quantity.__subclasses__() if quantity.fraction}

@@ -35,7 +35,7 @@ def figure(limit: Limit, side: int, per_period: float, digits: int = 3) -> str:
 
 
 def percent(fraction: float, digits: int = 3) -> str:
-    return f"{float(f'{100 * fraction:.{digits}g}'):,.12g}%"
+    return f"{float(f'{100 * fraction:.{digits}g}'):z,.12g}%"
 
 
 def sentence(text: str) -> str:

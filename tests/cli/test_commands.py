@@ -4,11 +4,12 @@ import json
 import re
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from service.cli.main import main
-from tests.support.calls import ROOT, changed, encode, example, optimize
+from tests.support.calls import ROOT, changed, encode, example, optimize, plain
 from tests.support.markets import run, study_request
 
 
@@ -35,8 +36,39 @@ def test_optimize_prints_json_off_a_terminal_and_a_table_when_asked(markowitz):
         == optimize(example("orders"))["orders"]
     )
     table = markowitz("optimize", path, "--format", "table").out
-    assert re.search(r"FIR +sell +1,837 +34,388.64", table)
-    assert re.search(r"risk +binding", table)
+    assert re.search(r"FIR +sell +1,837 +34,388.64 +6.79% +0.00%", table)
+    assert re.search(r"risk +binding +max 13% a year +13%", table)
+    assert "The orders keep every hard limit." in table
+
+
+@pytest.mark.parametrize("form", ["table", "csv", "json"])
+def test_a_breach_is_plain_in_every_format(markowitz, tmp_path, form):
+    limits = [{"kind": "weight", "min": 0.9, "name": "core"}, {"kind": "cash", "min": 0}]
+    request = plain([1e-3], [[1e-4]], limits, portfolio={"cash": 1000, "prices": 350})
+    request["limits"][0]["max"] = 1
+    (tmp_path / "request.json").write_bytes(encode(request))
+    output = markowitz("optimize", "request.json", "--format", form)
+    assert "These orders breach 'core'" in output.err
+    if form == "table":
+        assert "BREACH" in output.out
+        assert re.search(r"core +missed +min 90%, max 100% +holds +1 outside", output.out)
+
+
+def test_shares_in_csv_are_plain_decimals(markowitz, tmp_path):
+    portfolio = {"cash": 3, "prices": [1e7, 10, 0.001], "lot_size": [1e-7, 0.1, 100]}
+    limits = [{"kind": "weight", "min": 0, "max": 1}]
+    request = plain(1e-3, 1e-4 * np.eye(3), limits, portfolio=portfolio)
+    (tmp_path / "request.json").write_bytes(encode(request))
+    lines = markowitz("optimize", "request.json", "--format", "csv").out.splitlines()
+    assert [line.split(",")[2] for line in lines[1:]] == ["0.0000003", "0.3", "3000"]
+
+
+def test_an_error_is_followed_by_its_warnings(markowitz, tmp_path):
+    target = {"kind": "expected_return", "min": 0.08}
+    (tmp_path / "request.json").write_bytes(
+        encode(changed(example("long_only"), "/limits/2", target))
+    )
+    assert "goes in annual_min" in markowitz("optimize", "request.json", status=1).err
 
 
 def test_tickers_stay_text(markowitz, tmp_path):
