@@ -11,6 +11,7 @@ from api_schemas.common import (
     Assets,
     Count,
     History,
+    NonNegative,
     Number,
     PerAsset,
     Positive,
@@ -87,8 +88,9 @@ class View(Request):
     """The portfolio, as fractions. Assets left out have 0."""
     mean: Number
     """Its expected return per period, in excess of the risk-free rate."""
-    variance: Positive | None = None
-    """The variance of the belief's error. Defaults to tau times the portfolio's variance."""
+    variance: NonNegative | None = None
+    """The variance of the belief's error; 0 for certainty. Defaults to tau times the portfolio's
+    variance."""
     variance_scale: Positive = 1.0
     """Multiplies that variance; above 1 is less confident. No unit."""
 

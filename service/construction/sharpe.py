@@ -12,11 +12,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from service.construction.optimum import Solved
-from service.errors import NoSolutionFoundError, UnboundedError
+from service.errors import NoSolutionFoundError, UnboundedError, listed
+from service.model.arrays import names_where
 from service.model.evaluation import riskless_return
 from service.model.notice import Notice
 from service.model.problem import Problem
 from service.model.program import Program
+from service.model.wording import percent
 from service.solvers.diagnosis import solve_or_explain
 from service.solvers.solution import Solution, SolveOptions, WarmStart
 
@@ -24,6 +26,8 @@ from service.solvers.solution import Solution, SolveOptions, WarmStart
 _MARGIN = 1e-9
 _ON_A_RAY = 1e-6
 _LARGEST_LEVERAGE = 1e3
+_NO_RISK = 1e-6  # of a typical asset's
+_POSITION = 1e-3  # the least weight that a message names
 
 
 class _Point(NamedTuple):
@@ -79,22 +83,44 @@ def solve_sharpe(
             if point.net <= 1e-9 * program.unit * max(point.leverage, 1.0):
                 raise NoSolutionFoundError(
                     f"No portfolio within the limits beats {rival}: the best worst-case return "
-                    f"net of costs is {min(point.net, 0.0):.6g} per period above it, so no ratio "
-                    "is positive. Hold on, or use max_return or min_variance."
+                    f"net of costs is {percent(min(point.net, 0.0) * problem.periods_per_year)} a "
+                    "year above it, so no ratio is positive. Hold on, or use max_return or "
+                    "min_variance."
                 )
             return _without_a_peak(frontier, point)
         low -= 1.5
     high = low
     while (point := frontier.at(high)).surplus > _MARGIN:
-        if point.risk < 1e-6 * volatility:
-            raise UnboundedError(
-                f"The ratio keeps rising as risk falls to zero, towards {rival} or a riskless "
-                "position that beats it. Add a hard limit that forces some risk, such as a cash "
-                "max or an expected_return min."
-            )
+        if point.risk < _NO_RISK * volatility:
+            raise _without_risk(problem, point, rival)
         low, high = high, high + 1.0
     root = brentq(lambda at: frontier.at(at).surplus - _MARGIN, low, high, xtol=1e-10, disp=False)
     return _solved(frontier.at(root))
+
+
+def _without_risk(problem: Problem, point: _Point, rival: str) -> UnboundedError:
+    sizes = np.abs(point.solution.weights - point.program.risk.origin)
+    held = sizes > _POSITION
+    riskless = held & (problem.risk.volatility <= _NO_RISK * point.program.risk.unit())
+    if names := names_where(
+        problem.assets, riskless & (problem.forecast.mean > problem.forecast.risk_free)
+    ):
+        cause = (
+            f"the risk model gives {listed(names)} no variance, and the forecast a mean above "
+            "risk_free. If that is your cash, leave it out and set forecast.risk_free to its "
+            "mean; or give it its variance"
+        )
+    elif names := names_where(problem.assets, held):
+        cause = (
+            f"the risk model sees none in a mix of {listed(names)} that beats {rival}. Use a "
+            "covariance of full rank, or set forecast.covariance_uncertainty"
+        )
+    else:
+        cause = (
+            f"the portfolio shrinks towards {rival}. Add a hard limit that forces some risk, such "
+            f"as {'' if problem.objective.active else 'a cash max or '}an expected_return min"
+        )
+    return UnboundedError(f"The ratio keeps rising as risk falls to zero: {cause}.")
 
 
 def _without_a_peak(frontier: _Frontier, far: _Point) -> Solved:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from service.model.arrays import Matrix, Vector
+from service.model.arrays import Indices, Matrix, Vector
 from service.model.risk import RiskModel
 
 
@@ -25,6 +25,12 @@ class BlackLitterman:
         prior = self.implied_mean(risk)
         links, precision = self._gain(risk)
         return prior + (precision @ (self.view_means - self.views @ prior)) @ links
+
+    def unmet_views(self, mean: Vector) -> Indices:
+        """Those held with certainty that `mean` does not meet, as when two contradict."""
+        misses = np.abs(self.views @ mean - self.view_means)
+        sizes = np.abs(self.views) @ np.abs(mean) + np.abs(self.view_means)
+        return np.flatnonzero((self.view_variances == 0) & (misses > 1e-6 * sizes))
 
     def covariance(self, risk: RiskModel) -> Matrix:
         """The returns' covariance plus the posterior covariance of their mean."""

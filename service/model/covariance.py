@@ -31,6 +31,16 @@ def square_root(covariance: Matrix) -> tuple[Matrix, float]:
     return np.ascontiguousarray(root), min(float(values[0]), 0.0)
 
 
+def rank_of(root: Matrix) -> int:
+    """That of root root', measured on correlations."""
+    sizes = np.linalg.norm(root, axis=1)
+    rows = root[sizes > 0] / sizes[sizes > 0, None]
+    if not rows.size:
+        return 0
+    products = rows @ rows.T if len(rows) <= rows.shape[1] else rows.T @ rows
+    return int(lapack.dpstrf(products, tol=1e-10)[2])
+
+
 def checked_root(
     covariance: Matrix, names: Sequence[str], pointer: str, repair: bool, notices: list[Notice]
 ) -> Matrix:

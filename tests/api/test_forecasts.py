@@ -8,30 +8,25 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from api_schemas import forecasts as schemas
-from service.api.operations import forecasts
-from service.api.reading.document import read
 from service.errors import InvalidInputError
 from service.forecasts.covariance import CovarianceSpec, estimate
-from tests.support.calls import encode, optimize
+from tests.support import calls
+from tests.support.calls import optimize
 from tests.support.reference import Reference
 
 ASSETS = ["A", "B", "C", "D"]
 RETURNS = np.random.default_rng(0).normal(0, 0.01, (60, 4)) @ np.triu(np.ones((4, 4)))
 ROUTES = {
-    "covariance": (schemas.CovarianceRequest, forecasts.run_covariance),
-    "winsorize": (schemas.WinsorizeRequest, forecasts.run_winsorize),
-    "gaussianize": (schemas.MeanRequest, forecasts.run_gaussianize),
-    "combine": (schemas.CombineRequest, forecasts.run_combine),
-    "costs": (schemas.CostsRequest, forecasts.run_costs),
-    "synthetic": (schemas.SyntheticRequest, forecasts.run_synthetic),
-    "views": (schemas.BlackLittermanRequest, lambda r: forecasts.run_black_litterman(r, None)),
+    "covariance": "estimate_covariance",
+    "combine": "combine_means",
+    "costs": "estimate_costs",
+    "synthetic": "synthetic_forecast",
+    "views": "black_litterman",
 }
 
 
 def call(route, assets=ASSETS, **fields):
-    schema, run = ROUTES[route]
-    return json.loads(run(read(schema, encode({"assets": assets} | fields))).model_dump_json())
+    return calls.answer(ROUTES.get(route, route), {"assets": assets} | fields)
 
 
 def covariance(**fields):

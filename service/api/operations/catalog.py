@@ -42,7 +42,7 @@ _FORECASTS: list[Operation] = [
     Computation(
         "POST /forecasts/covariance", "estimate_covariance", "Estimate a risk model",
         request=forecasts.CovarianceRequest, response=forecasts.CovarianceResponse,
-        function=lambda request, _: run.forecasts.run_covariance(request)),
+        function=lambda request, _: run.covariance.run_covariance(request)),
     Computation(
         "POST /forecasts/winsorize", "winsorize", "Clip extreme means",
         request=forecasts.WinsorizeRequest, response=forecasts.MeanResponse,

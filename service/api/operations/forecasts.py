@@ -1,81 +1,51 @@
-"""/forecasts/..."""
+"""The routes under /forecasts that give means and costs."""
+
+from math import sqrt
 
 import numpy as np
 
 from api_schemas import forecasts as schemas
 from api_schemas import sizes
+from service.api.reading import units
 from service.api.reading.arrays import MatrixValue, Universe
 from service.api.reading.estimators import (
     SYNTHETIC_WARNING,
     read_black_litterman,
-    read_covariance_spec,
 )
 from service.api.reading.market import Histories
-from service.api.reading.risk import ModelLookup, read_risk_model, require_dense_size
+from service.api.reading.plausibility import check_forecasts, check_price_moves, check_views
+from service.api.reading.risk import ModelLookup, read_risk_model
 from service.api.writing.results import answer_fields
 from service.api.writing.runs import with_nulls
-from service.errors import InvalidInputError, listed
+from service.errors import InvalidInputError
 from service.forecasts import means
-from service.forecasts.covariance import estimate
 from service.forecasts.history import simple_returns, trailing
-from service.model.arrays import Mask, Vector, names_where
-from service.model.notice import Notice
-
-
-def run_covariance(request: schemas.CovarianceRequest) -> schemas.CovarianceResponse:
-    universe = Universe(request.assets, "/assets")
-    given = request.prices if request.returns is None else request.returns
-    if given is None or (request.returns is not None and request.prices is not None):
-        raise InvalidInputError("Give either returns or prices.", "/returns")
-    pointer = "/prices" if request.returns is None else "/returns"
-    if request.method != "pca":
-        require_dense_size(len(universe), "/assets")
-    histories = Histories.undated(given, universe, pointer)
-    if request.returns is None:
-        returns = simple_returns(histories.prices(given, pointer))[1:]
-    else:
-        returns = histories.read(given, pointer)
-        rule = "A simple return is at least -1. Send fractions, not percent."
-        histories.refuse(returns < -1, returns, pointer, rule)
-    if request.method == "ledoit_wolf":
-        returns = returns[-request.window :]
-    counts = (~np.isnan(returns)).sum(axis=0)
-    _require_data(counts < 2, universe, pointer, "at least two returns")
-    notices = []
-    if (gappy := np.flatnonzero(counts < len(returns))).size:
-        names = listed([request.assets[i] for i in gappy])
-        message = f"The history has gaps for {names}, which pull their correlations towards zero."
-        notices.append(Notice("gaps", message, pointer))
-    model = estimate(read_covariance_spec(request, min(returns.shape), ""), returns)
-    risk = schemas.EstimatedRisk(assets=request.assets)
-    if model.factors:
-        risk.factors, risk.loadings = list(model.factors.names), model.factors.loadings.tolist()
-        risk.factor_covariance = model.factors.covariance.tolist()
-        risk.idiosyncratic_variance = model.specific.tolist()
-    else:
-        risk.covariance = model.covariance().tolist()
-    return schemas.CovarianceResponse(**answer_fields(notices), risk_model=risk)
+from service.model.arrays import Vector
+from service.model.notice import Notice, carried
 
 
 def run_winsorize(request: schemas.WinsorizeRequest) -> schemas.MeanResponse:
     mean = Universe(request.assets, "/assets").vector(request.mean, "/mean")
     if request.min is None and request.max is None:
-        return _mean_response(request.assets, means.winsorize(mean, request.quantile))
-    if request.min is not None and request.max is not None and request.min > request.max:
+        clipped = means.winsorize(mean, request.quantile)
+    elif request.min is not None and request.max is not None and request.min > request.max:
         raise InvalidInputError("The min is above the max. Swap or correct them.", "/min")
-    return _mean_response(request.assets, np.clip(mean, request.min, request.max))
+    else:
+        clipped = np.clip(mean, request.min, request.max)
+    return _mean_response(request.assets, clipped, units.check_mean(mean, None, "/mean"))
 
 
 def run_gaussianize(request: schemas.MeanRequest) -> schemas.MeanResponse:
     mean = Universe(request.assets, "/assets").vector(request.mean, "/mean")
-    return _mean_response(request.assets, means.gaussianize(mean))
+    notices = units.check_mean(mean, None, "/mean")
+    return _mean_response(request.assets, means.gaussianize(mean), notices)
 
 
 def run_combine(request: schemas.CombineRequest) -> schemas.MeanResponse:
     universe = Universe(request.assets, "/assets")
     several = [universe.vector(mean, f"/means/{i}") for i, mean in enumerate(request.means)]
     centre, deviation = means.combine(np.array(several), request.statistic)
-    response = _mean_response(request.assets, centre)
+    response = _mean_response(request.assets, centre, check_forecasts(several, "/means"))
     response.forecast.mean_uncertainty = _by_asset(request.assets, deviation)
     return response
 
@@ -83,19 +53,30 @@ def run_combine(request: schemas.CombineRequest) -> schemas.MeanResponse:
 def run_black_litterman(
     request: schemas.BlackLittermanRequest, lookup: ModelLookup
 ) -> schemas.BlackLittermanResponse:
-    notices: list[Notice] = []
     assets, rate = request.assets, request.risk_free
     universe = Universe(assets, "/assets")
     model = read_black_litterman(request, universe, "")
-    risk = read_risk_model(request.risk_model, universe, lookup, False, notices)
+    with carried([]) as notices:
+        risk = read_risk_model(request.risk_model, universe, lookup, False, notices)
+        volatility = units.median(risk.volatility)
+        notices += units.check_volatility(volatility, None, "/risk_model")
+        notices += units.check_cash_return(rate, None, "/risk_free") or (
+            units.check_against_volatility("return on cash", rate, volatility, "/risk_free")
+        )
+        notices += check_views(model, lambda weights: sqrt(risk.variance(weights)), "")
+        mean = model.mean(risk)
+        if (unmet := model.unmet_views(mean)).size:
+            raise InvalidInputError(
+                "This view is held with certainty, but the risk model sees no variance in it once "
+                "the other certain views hold. Give it a positive variance, or remove it.",
+                f"/views/{unmet[-1]}/variance",
+            )
     posterior = None
     if len(assets) <= sizes.DENSE_ASSETS:
         posterior = schemas.EstimatedRisk(assets=assets, covariance=model.covariance(risk).tolist())
     return schemas.BlackLittermanResponse(
         **answer_fields(notices),
-        forecast=schemas.EstimatedMean(
-            mean=_by_asset(assets, model.mean(risk) + rate), risk_free=rate
-        ),
+        forecast=schemas.EstimatedMean(mean=_by_asset(assets, mean + rate), risk_free=rate),
         implied_mean=_by_asset(assets, model.implied_mean(risk) + rate),
         risk_model=posterior,
     )
@@ -107,12 +88,14 @@ def run_costs(request: schemas.CostsRequest) -> schemas.CostsResponse:
     def recent(given: MatrixValue, pointer: str) -> Vector:
         history = Histories.undated(given, universe, pointer).nonnegative(given, pointer)
         values = trailing(history[-request.window :], request.statistic)
-        _require_data(np.isnan(values), universe, pointer, "a value within the window")
+        universe.require_data(np.isnan(values), pointer, "a value within the window")
         return values
 
-    costs = schemas.EstimatedCosts()
+    costs, notices = schemas.EstimatedCosts(), []
     if request.half_spread is not None:
-        costs.half_spread = _by_asset(request.assets, recent(request.half_spread, "/half_spread"))
+        half_spread = recent(request.half_spread, "/half_spread")
+        costs.half_spread = _by_asset(request.assets, half_spread)
+        notices = units.check_half_spread(half_spread, "/half_spread")
     if request.volume is not None:
         if request.portfolio_value is None or request.portfolio_value < 1e-9:
             raise InvalidInputError("Volumes need the portfolio's value.", "/portfolio_value")
@@ -120,34 +103,28 @@ def run_costs(request: schemas.CostsRequest) -> schemas.CostsResponse:
         costs.volume = _by_asset(request.assets, volume)
     elif request.half_spread is None:
         raise InvalidInputError("Give half_spread, volume or both.", "/half_spread")
-    return schemas.CostsResponse(**answer_fields([]), costs=costs)
+    return schemas.CostsResponse(**answer_fields(notices), costs=costs)
 
 
 def run_synthetic(request: schemas.SyntheticRequest) -> schemas.SyntheticResponse:
     universe = Universe(request.assets, "/assets")
-    prices = Histories.undated(request.prices, universe, "/prices").prices(
-        request.prices, "/prices"
-    )
+    histories = Histories.undated(request.prices, universe, "/prices")
+    prices = histories.prices(request.prices, "/prices")
     if len(prices) < request.horizon + 2:
         raise InvalidInputError("Give at least horizon + 2 rows of prices.", "/prices")
     mean = means.synthetic(prices, request.information_coefficient, request.horizon, request.seed)
+    jumps = check_price_moves(simple_returns(prices), request.assets, histories.rows, "/prices")
     return schemas.SyntheticResponse(
-        **answer_fields([Notice("uses_future", SYNTHETIC_WARNING)]),
+        **answer_fields([Notice("uses_future", SYNTHETIC_WARNING), *jumps]),
         mean=[with_nulls(row) for row in mean],
         uses_future=True,
     )
-
-
-def _require_data(lacking: Mask, universe: Universe, pointer: str, what: str) -> None:
-    if lacking.any():
-        names = listed(names_where(universe.names, lacking))
-        raise InvalidInputError(f"Each asset needs {what}. Add data for {names}.", pointer)
 
 
 def _by_asset(assets: list[str], values: Vector) -> dict[str, float]:
     return dict(zip(assets, values.tolist(), strict=True))
 
 
-def _mean_response(assets: list[str], mean: Vector) -> schemas.MeanResponse:
+def _mean_response(assets: list[str], mean: Vector, notices: list[Notice]) -> schemas.MeanResponse:
     forecast = schemas.EstimatedMean(mean=_by_asset(assets, mean))
-    return schemas.MeanResponse(**answer_fields([]), forecast=forecast)
+    return schemas.MeanResponse(**answer_fields(notices), forecast=forecast)

@@ -14,7 +14,9 @@ from service.api.writing.results import answer_fields, target_fields, write_opti
 from service.construction.frontier import frontier
 from service.construction.optimize import optimize
 from service.construction.orders.fill import fill
+from service.construction.orders.notices import order_notices
 from service.construction.orders.rounding import round_to_lots
+from service.construction.surprises import surprises
 from service.deadline import Deadline
 from service.errors import Change, InfeasibleError, InvalidInputError, TooLargeError
 from service.model.evaluation import evaluate
@@ -30,13 +32,16 @@ def run_optimize(
 ) -> OptimizeResponse:
     rebalance = read_rebalance(request, lookup)
     problem, started = rebalance.problem, time.perf_counter()
-    with carried(rebalance.notices):
-        optimum = optimize(problem, SolveOptions(request.options.solver, deadline))
+    options = SolveOptions(request.options.solver, deadline)
+    with carried(rebalance.notices) as notices:
+        optimum = optimize(problem, options)
     seconds = time.perf_counter() - started
+    notices += [*optimum.solved.notices, *surprises(problem, optimum, options)]
     filled = None
     if account := rebalance.account:
         orders = round_to_lots(problem, account, optimum.weights, optimum.solved, deadline)
         filled = fill(problem, account, orders)
+        notices += order_notices(problem, account, optimum, filled)
     return write_optimum(rebalance, optimum, filled, seconds)
 
 

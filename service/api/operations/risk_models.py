@@ -8,6 +8,7 @@ import numpy as np
 from api_schemas.risk_models import RiskModelUpload, StoredRiskModel
 from service.api.reading.arrays import Universe, matrix
 from service.api.reading.risk import read_risk_data
+from service.api.reading.units import check_volatility, median
 from service.api.writing.records import write_model
 from service.api.writing.results import answer_fields
 from service.model.notice import Notice
@@ -20,6 +21,7 @@ def run_upload(request: RiskModelUpload, store: ModelStore, tenant: str) -> Stor
     notices: list[Notice] = []
     universe = Universe(request.assets, "/assets")
     model = read_risk_data(request, universe, "", request.repair_covariance, notices)
+    notices += check_volatility(median(model.volatility), None, "")
     factors = list(model.factors.names) if model.factors else []
     named = NamedRiskModel(request.assets, model)
     record = save_model(store, tenant, _content_id(request, model, factors), named)

@@ -6,7 +6,7 @@ Each `prepare` function validates a request in full and returns the work, still 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from api_schemas import backtest_results as results
 from api_schemas import backtests as requests
@@ -22,19 +22,37 @@ from service.backtest.simulator import simulate
 from service.backtest.study import SWEEP_CACHE_BYTES, Progress, RiskForecasts, Study
 from service.backtest.sweep import Sweeper
 from service.errors import InvalidInputError, pointer_to
-from service.model.notice import Notice
+from service.model.notice import Notice, carried
 
 OpenSweeper: TypeAlias = Callable[[Study], AbstractContextManager[Sweeper]]
 Work: TypeAlias = Callable[[OpenSweeper, Progress], results.JobResult]
+Request = TypeVar("Request", bound=requests.Simulation)
 
 
-def prepare_backtest(request: requests.BacktestRequest) -> Work:
-    prepared = read_study(request)
+def _on_study(prepare: Callable[[Request, Prepared], Work]) -> Callable[[Request], Work]:
+    """Reads the study first. Its warnings go with any error, now or in the work."""
+
+    def read_and_prepare(request: Request) -> Work:
+        prepared = read_study(request)
+        with carried(prepared.notices):
+            work = prepare(request, prepared)
+
+        def carrying(open_sweeper: OpenSweeper, progress: Progress) -> results.JobResult:
+            with carried(prepared.notices):
+                return work(open_sweeper, progress)
+
+        return carrying
+
+    return read_and_prepare
+
+
+@_on_study
+def prepare_backtest(request: requests.BacktestRequest, prepared: Prepared) -> Work:
     study, change, ahead = prepared.study, request.what_if, request.outlook
     turn = study.first
     if change:
         turn = row_within(study.market, change.date, study.first, study.last, "/what_if/date")
-        require_valid_changes(prepared.maker, [change.changes], "/what_if/changes")
+        require_valid_changes(prepared, [change.changes], "/what_if/changes")
     if ahead:
         variations.resampling_rows(study)
     dates = study.last - study.first + 1
@@ -67,8 +85,8 @@ def prepare_backtest(request: requests.BacktestRequest) -> Work:
     return work
 
 
-def prepare_calibration(request: requests.CalibrationRequest) -> Work:
-    prepared = read_study(request)
+@_on_study
+def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared) -> Work:
     limits = dict(zip(limit_names(request.policy.limits), request.policy.limits, strict=True))
     rules = read_rules(request)
 
@@ -94,13 +112,13 @@ def prepare_calibration(request: requests.CalibrationRequest) -> Work:
     return work
 
 
-def prepare_tuning(request: requests.TuningRequest) -> Work:
-    prepared = read_study(request)
+@_on_study
+def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
     study = replace(prepared.study, risk=RiskForecasts(SWEEP_CACHE_BYTES))
     plan = read_plan(request, prepared)
     candidates = tuning.combinations(request.grid) if request.grid else tuning.one_at_a_time(plan)
     if request.grid:
-        require_valid_changes(prepared.maker, candidates, "/grid")
+        require_valid_changes(prepared, candidates, "/grid")
     windows = tuning.training_windows(study, request.training_years, prepared.earliest)
     if request.method == "walk_forward" and not windows:
         detail = "Walk-forward tuning needs history before a year's start. Give more dates."

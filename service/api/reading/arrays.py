@@ -96,6 +96,11 @@ class Universe:
             detail = f"The value for {self.names[i]!r} is {vector[i]:.8g}. {rule}"
             raise InvalidInputError(detail, self.entry_pointer(given, pointer, i))
 
+    def require_data(self, lacking: Mask, pointer: str, what: str) -> None:
+        if lacking.any():
+            names = listed(names_where(self.names, lacking))
+            raise InvalidInputError(f"Each asset needs {what}. Add data for {names}.", pointer)
+
     def entry_pointer(self, given: PerAssetValue | None, pointer: str, index: int) -> str:
         if isinstance(given, Mapping):
             return pointer_to(pointer, self.names[index])

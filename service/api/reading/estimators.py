@@ -8,6 +8,7 @@ from service.api.reading.arrays import Universe
 from service.errors import InvalidInputError, TooLargeError
 from service.forecasts.black_litterman import BlackLitterman
 from service.forecasts.covariance import CovarianceSpec
+from service.model.arrays import Matrix
 
 
 def read_covariance_spec(
@@ -36,6 +37,7 @@ def read_black_litterman(
         views[index] = universe.vector(view.weights, pointer, 0.0)
         if not views[index].any():
             raise InvalidInputError("A view needs at least one weight that is not zero.", pointer)
+    _require_consistent(given.views, views, at)
     return BlackLitterman(
         market_weights=universe.vector(given.market_weights, f"{at}/market_weights", 0.0),
         risk_aversion=given.risk_aversion,
@@ -45,6 +47,20 @@ def read_black_litterman(
         view_variances=np.array([view.variance for view in given.views], dtype=float),
         view_scales=np.array([view.variance_scale for view in given.views]),
     )
+
+
+def _require_consistent(given: list[schemas.View], weights: Matrix, at: str) -> None:
+    certain = [index for index, view in enumerate(given) if view.variance == 0]
+    if len(certain) < 2:
+        return
+    means = np.array([given[index].mean for index in certain])
+    misses = np.abs(weights[certain] @ np.linalg.lstsq(weights[certain], means)[0] - means)
+    if at_odds := np.compress(misses > 1e-9 * np.abs(means).max(), certain).tolist():
+        raise InvalidInputError(
+            f"The views {at_odds[:10]} are held with certainty, but contradict each other. Give "
+            "one a positive variance, or remove it.",
+            f"{at}/views/{at_odds[-1]}/variance",
+        )
 
 
 SYNTHETIC_WARNING = "The synthetic forecast uses future returns. No one could have traded on it."

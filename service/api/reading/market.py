@@ -7,12 +7,11 @@ import numpy as np
 from api_schemas import backtests as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import MatrixValue, Universe, matrix, shape_of
+from service.api.reading.plausibility import check_market
 from service.backtest.market import Market
 from service.errors import InvalidInputError, TooLargeError, pointer_to
 from service.model.arrays import Mask, Matrix
 from service.model.notice import Notice
-
-_SUSPECT_RETURN = 1.0
 
 
 class Histories:
@@ -93,26 +92,5 @@ def read_market(given: schemas.Market, notices: list[Notice]) -> tuple[Market, H
         delist_after=given.delist_after,
         delisting_return=given.delisting_return,
     )
-    notices += _implausible(market)
+    notices += check_market(market)
     return market, histories
-
-
-def _implausible(market: Market) -> list[Notice]:
-    notices = []
-    for field, values, most in (
-        ("cash_rate", market.cash_rate, 0.5),
-        ("short_fee", market.short_fee, 1.0),
-        ("half_spread", np.nan_to_num(market.half_spread[-1]), 0.02),
-    ):
-        if (typical := float(np.median(values))) > most:
-            message = f"The typical {field} is {typical:.3g}. Send fractions, not percent."
-            notices.append(Notice("looks_like_percent", message, f"/market/{field}"))
-    moves = np.abs(np.log1p(np.maximum(np.nan_to_num(market.returns), -1 + 1e-15)))
-    t, i = divmod(int(moves.argmax()), moves.shape[1])
-    if moves[t, i] > _SUSPECT_RETURN:
-        message = (
-            f"{market.assets[i]!r} moves by {market.returns[t, i]:+.0%} on {market.dates[t]}. "
-            "Check that the prices are adjusted for splits."
-        )
-        notices.append(Notice("price_jump", message, f"/market/prices/{t}/{i}"))
-    return notices

@@ -1,103 +1,154 @@
-"""Warnings for numbers that are valid, but look like a mistake of units or of data."""
+"""The checks of units that apply to each kind of input."""
 
+from collections.abc import Callable, Sequence
 from math import sqrt
 
 import numpy as np
 
-from service.model.arrays import Vector, quantile
+from service.api.reading import units
+from service.backtest.market import Market
+from service.backtest.policy import FixedWeights, Policy
+from service.forecasts.black_litterman import BlackLitterman
+from service.model.arrays import Matrix, Vector
 from service.model.notice import Notice
 from service.model.problem import Problem
 
-# Beyond these, an annual figure for a typical asset is implausible.
-_ANNUAL_VOLATILITY = 2.0
-_ANNUAL_MEAN = 5.0
-_ANNUAL_RATE = 0.5
-_OUTLIER_DEVIATIONS = 25.0
+_SUSPECT_LOG_RETURN = 1.0
+_MIXED_UNITS = 50.0  # between the typical sizes of two forecasts
+_LARGEST_MARKET = 1.5  # as a sum of weights
+_SMALLEST_PRICE = 0.5  # a typical return above this is a price, or one plus a return
 
 
-def implausible(problem: Problem, periods_per_year: float) -> list[Notice]:
-    notices: list[Notice] = []
-    forecast, costs = problem.forecast, problem.costs
-    volatility = _median(problem.risk.volatility)
-    typical = [
-        ("volatility", volatility, sqrt(periods_per_year), _ANNUAL_VOLATILITY, "/risk_model"),
-        ("mean", _median(np.abs(forecast.mean)), periods_per_year, _ANNUAL_MEAN, "/forecast/mean"),
-        (
-            "return on cash",
-            forecast.risk_free,
-            periods_per_year,
-            _ANNUAL_RATE,
-            "/forecast/risk_free",
-        ),
-        ("shorting fee", _median(costs.short), periods_per_year, 2 * _ANNUAL_RATE, "/costs/short"),
-        ("borrowing fee", costs.borrow, periods_per_year, _ANNUAL_RATE, "/costs/borrow"),
+def check_problem(problem: Problem) -> list[Notice]:
+    forecast, costs, periods = problem.forecast, problem.costs, problem.periods_per_year
+    volatility = units.median(problem.risk.volatility)
+    notices = [
+        *units.check_volatility(volatility, periods, "/risk_model"),
+        *units.check_mean(forecast.mean, periods, "/forecast/mean"),
+        *units.check_cash_return(forecast.risk_free, periods, "/forecast/risk_free"),
+        *units.check_fees(costs.short, costs.borrow, periods, "/costs"),
     ]
-    for what, size, to_annual, most, pointer in typical:
-        if size * to_annual > most:
-            message = (
-                f"The typical {what} is {size:.3g} per period, which is {size * to_annual:.0%} a "
-                f"year at {periods_per_year:g} periods. Send fractions per period, not percent "
-                "or annual figures; or set periods_per_year."
-            )
-            code = "looks_like_percent" if size > most else "looks_annual"
-            notices.append(Notice(code, message, pointer))
-    if not notices and 0 < 3 * volatility < _median(np.abs(forecast.mean - forecast.risk_free)):
-        message = "The typical mean is over three volatilities. Give both for the same period."
-        notices.append(Notice("looks_annual", message, "/forecast/mean"))
-    fractions = [
-        ("half-spread", _median(costs.half_spread), 0.02, "/costs/half_spread"),
-        (
-            "sum of absolute weights",
-            float(np.abs(problem.holdings).sum()),
-            20,
-            "/portfolio/weights",
-        ),
+    excess = units.median(np.abs(forecast.mean - forecast.risk_free))
+    notices = notices or [
+        *units.check_against_volatility("typical mean", excess, volatility, "/forecast/mean"),
+        *_check_uncertainty(forecast.mean_uncertainty, periods, "/forecast"),
     ]
-    if problem.benchmark is not None:
-        fractions.append(("benchmark's sum", float(problem.benchmark.sum()), 20, "/benchmark"))
-    for what, size, most, pointer in fractions:
-        if size > most:
-            message = f"The {what} is {size:.3g}. Send fractions, not percent or basis points."
-            notices.append(Notice("looks_like_percent", message, pointer))
-    return notices + _loose_limits(problem, volatility, periods_per_year) + _outlier(problem)
+    return [
+        *notices,
+        *units.check_half_spread(costs.half_spread, "/costs/half_spread"),
+        *units.check_holdings(problem.holdings, "/portfolio/weights"),
+        *units.check_benchmark(problem.benchmark),
+        *units.check_limits(problem.limits, volatility, periods),
+        *units.check_outlier(forecast.mean, problem.assets, volatility, "/forecast/mean"),
+    ]
 
 
-def _median(values: Vector) -> float:
-    return quantile(values, 0.5)
+def check_market(market: Market) -> list[Notice]:
+    rate, fee = units.median(np.abs(market.cash_rate)), units.median(market.short_fee)
+    return [
+        *units.check_fraction("typical cash_rate", rate, 0.5, "/market/cash_rate"),
+        *units.check_fraction("typical short_fee", fee, 1.0, "/market/short_fee"),
+        *units.check_half_spread(market.half_spread, "/market/half_spread"),
+        *check_price_moves(market.returns, market.assets, market.dates, "/market/prices"),
+    ]
 
 
-def _loose_limits(problem: Problem, volatility: float, periods_per_year: float) -> list[Notice]:
-    notices = []
-    for index, limit in enumerate(problem.limits):
-        kind, cap = limit.quantity.kind, limit.upper
-        if not isinstance(cap, float) or cap == np.inf:
-            continue
-        if kind == "risk" and cap > 3 * volatility and cap * sqrt(periods_per_year) > 0.75:
-            code, hint = "looks_annual", "An annual figure goes in annual_max, as a fraction."
-        elif kind == "turnover" and cap > 5:
-            code, hint = "looks_annual", "An annual figure goes in annual_max."
-        elif kind == "weight" and cap >= 5:
-            code, hint = "looks_like_percent", "Send fractions, not percent."
-        else:
-            continue
-        message = f"The limit {limit.name!r} allows {cap:.3g} per period. {hint}"
-        notices.append(Notice(code, message, f"/limits/{index}"))
+def check_price_moves(
+    returns: Matrix, assets: Sequence[str], dates: Sequence[object] | np.ndarray, pointer: str
+) -> list[Notice]:
+    if not returns.size:
+        return []
+    moves = np.abs(np.log1p(np.maximum(np.nan_to_num(returns), -1 + 1e-15)))
+    t, i = divmod(int(moves.argmax()), moves.shape[1])
+    if moves[t, i] <= _SUSPECT_LOG_RETURN:
+        return []
+    message = (
+        f"{assets[i]!r} moves by {returns[t, i]:+.0%} at {dates[t]}. Check that these are "
+        "prices, and adjusted for splits."
+    )
+    return [Notice("price_jump", message, f"{pointer}/{t}/{i}")]
+
+
+def check_returns(returns: Matrix, pointer: str) -> list[Notice]:
+    if (typical := units.median(returns)) > _SMALLEST_PRICE:
+        message = (
+            f"The typical return is {typical:.4g}, or {typical:.0%} a period. Send prices as "
+            "`prices`, and a return of 1% as 0.01."
+        )
+        return [Notice("looks_like_prices", message, pointer)]
+    return units.check_volatility(typical_volatility(returns), None, pointer)
+
+
+def check_forecasts(several: Sequence[Matrix], at: str) -> list[Notice]:
+    """Forecasts that are to be combined must share a unit."""
+    sizes = [units.median(np.abs(mean)) for mean in several]
+    notices = [n for i, size in enumerate(sizes) for n in units.check_mean(size, None, f"{at}/{i}")]
+    least, largest = min(filter(None, sizes), default=0.0), max(sizes)
+    if notices or largest <= _MIXED_UNITS * least:
+        return notices
+    message = (
+        f"This forecast's typical size is {largest:.3g}, while another's is {least:.3g}. Give all "
+        "as fractions, for the same period."
+    )
+    return [Notice("looks_annual", message, f"{at}/{sizes.index(largest)}")]
+
+
+def check_mean_history(
+    mean: Matrix, market: Market, dates_per_year: float, pointer: str
+) -> list[Notice]:
+    volatility, size = typical_volatility(market.returns), units.median(np.abs(mean))
+    return (
+        units.check_mean(mean, dates_per_year, pointer)
+        or units.check_against_volatility("typical mean", size, volatility, pointer)
+    ) + units.check_outlier(mean, market.assets, volatility, pointer)
+
+
+def check_views(
+    model: BlackLitterman, volatility_of: Callable[[Vector], float], at: str
+) -> list[Notice]:
+    total = float(model.market_weights.sum())
+    notices = units.check_fraction(
+        "sum of the market weights", total, _LARGEST_MARKET, f"{at}/market_weights"
+    )
+    for index, (weights, mean) in enumerate(zip(model.views, model.view_means, strict=True)):
+        pointer = f"{at}/views/{index}/mean"
+        notices += units.check_holdings(weights, f"{at}/views/{index}/weights")
+        notices += units.check_against_volatility(
+            "view's mean", abs(mean), volatility_of(weights), pointer
+        )
     return notices
 
 
-def _outlier(problem: Problem) -> list[Notice]:
-    mean = problem.forecast.mean
-    if mean.size < 3:
+def check_policy(policy: Policy, volatility: float) -> list[Notice]:
+    """`volatility` is a typical asset's, per date."""
+    if isinstance(policy, FixedWeights):
+        return units.check_holdings(policy.weights, "/policy/fixed_weights")
+    forecast, costs, periods = policy.forecast, policy.costs, policy.periods_per_year
+    borrow = 0.0 if costs.borrow == "cash_rate" else costs.borrow
+    notices = [
+        *units.check_cash_return(forecast.risk_free or 0.0, periods, "/policy/forecast/risk_free"),
+        *units.check_fees(costs.short, borrow, periods, "/policy/costs"),
+        *units.check_limits(policy.limits, volatility * sqrt(policy.dates_per_period), periods),
+    ]
+    if forecast.mean_uncertainty is not None:
+        notices += _check_uncertainty(forecast.mean_uncertainty, periods, "/policy/forecast")
+    if costs.half_spread is not None:
+        notices += units.check_half_spread(costs.half_spread, "/policy/costs/half_spread")
+    return notices
+
+
+def check_policy_views(policy: Policy, market: Market) -> list[Notice]:
+    if isinstance(policy, FixedWeights) or (model := policy.forecast.black_litterman) is None:
         return []
-    centre = _median(mean)
-    distance = np.abs(mean - centre)
-    # The floor keeps sparse or nearly equal forecasts from looking wild.
-    spread = max(_median(distance), abs(centre) / 2, 0.01 * _median(problem.risk.volatility))
-    worst = int(distance.argmax())
-    if distance[worst] <= _OUTLIER_DEVIATIONS * spread:
-        return []
-    message = (
-        f"The mean of {problem.assets[worst]!r} is {mean[worst]:.3g}, while the median is "
-        f"{centre:.3g}. Check its unit, or winsorise the forecast."
-    )
-    return [Notice("forecast_outlier", message, "/forecast/mean")]
+    returns, at = np.nan_to_num(market.returns), "/policy/forecast/black_litterman"
+    return check_views(model, lambda weights: float(np.std(returns @ weights)), at)
+
+
+def typical_volatility(returns: Matrix) -> float:
+    counts = (~np.isnan(returns)).sum(axis=0)
+    squares = np.nansum(returns**2, axis=0)[counts > 0]
+    return units.median(np.sqrt(squares / counts[counts > 0]))
+
+
+def _check_uncertainty(uncertainty: Vector, periods: float, at: str) -> list[Notice]:
+    return units.check_mean(uncertainty, periods, f"{at}/mean_uncertainty", "mean uncertainty")

@@ -7,14 +7,14 @@ import numpy as np
 from api_schemas import optimize as schemas
 from service.api.reading.arrays import PerAssetValue, Universe
 from service.api.reading.limits import LimitContext, read_limits
-from service.api.reading.plausibility import implausible
+from service.api.reading.plausibility import check_problem
 from service.api.reading.portfolio import read_portfolio, require_fractions
 from service.api.reading.risk import ModelLookup, read_risk_model
 from service.construction.account import Account
 from service.errors import InvalidInputError
 from service.model.arrays import Vector, quantile
 from service.model.costs import Costs, impact_from_volume
-from service.model.notice import Notice
+from service.model.notice import Notice, carried
 from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import RiskModel
 
@@ -28,7 +28,14 @@ class Rebalance:
 
 
 def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Rebalance:
-    notices: list[Notice] = []
+    with carried([]) as notices:
+        problem, account = _problem(request, lookup, notices)
+    return Rebalance(request, problem, account, notices + check_problem(problem))
+
+
+def _problem(
+    request: schemas.OptimizeRequest, lookup: ModelLookup, notices: list[Notice]
+) -> tuple[Problem, Account | None]:
     universe = Universe(request.assets, "/assets")
     holdings, account = read_portfolio(request.portfolio, universe, notices)
     benchmark = read_benchmark(request.benchmark, universe)
@@ -59,8 +66,7 @@ def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Reb
         benchmark=benchmark,
         periods_per_year=request.periods_per_year,
     )
-    notices += implausible(problem, request.periods_per_year)
-    return Rebalance(request, problem, account, notices)
+    return problem, account
 
 
 def read_benchmark(given: PerAssetValue | None, universe: Universe) -> Vector | None:

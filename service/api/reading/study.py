@@ -6,17 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from api_schemas import backtests as schemas
+from service.api.reading.arrays import MatrixValue
 from service.api.reading.estimators import SYNTHETIC_WARNING
 from service.api.reading.market import Histories, read_market
+from service.api.reading.plausibility import (
+    check_mean_history,
+    check_policy,
+    check_policy_views,
+    typical_volatility,
+)
 from service.api.reading.policy import PolicyMaker, mean_source
 from service.api.reading.problem import read_benchmark
+from service.api.reading.units import check_benchmark, check_mean
 from service.backtest.calendar import conventional_periods
 from service.backtest.market import Market
 from service.backtest.study import Holdings, Study
 from service.errors import InvalidInputError
 from service.forecasts.means import combine, synthetic
 from service.model.arrays import Matrix, Vector
-from service.model.notice import Notice
+from service.model.notice import Notice, carried
 
 
 class Prepared(NamedTuple):
@@ -27,7 +35,11 @@ class Prepared(NamedTuple):
 
 
 def read_study(request: schemas.Simulation) -> Prepared:
-    notices: list[Notice] = []
+    with carried([]) as notices:
+        return _study(request, notices)
+
+
+def _study(request: schemas.Simulation, notices: list[Notice]) -> Prepared:
     market, histories = read_market(request.market, notices)
     policy, universe = request.policy, histories.universe
     source = mean_source(policy)
@@ -52,12 +64,20 @@ def read_study(request: schemas.Simulation) -> Prepared:
         rebalances_per_year=conventional_periods(market.dates, request.rebalance),
         dates_per_year=conventional_periods(market.dates),
     )
-    maker({}, notices)
-    mean, deviation = _means(policy.forecast, market, histories, notices)
+    notices += check_benchmark(benchmark)
+    given = maker({}, notices)
+    notices += check_policy(given, typical_volatility(market.returns))
+    notices += check_policy_views(given, market)
+    mean, deviation = _means(policy.forecast, market, histories, maker.dates_per_year, notices)
     earliest = 0 if policy.fixed_weights is not None else light.min_history
     first, last = _span(request, market, mean, earliest, notices)
     holdings = _holdings(request, market, histories, first)
+    if policy.fixed_weights is None:
+        notices += _too_few_returns(policy.forecast, market, max(first, earliest))
     if stress := request.stress:
+        notices += check_mean(
+            stress.return_shift, maker.dates_per_year, "/stress/return_shift", "shift"
+        )
         market = market.stressed(first, stress.return_scale, stress.return_shift, stress.cost_scale)
         if not 1e-100 < np.nanmin(market.prices) <= np.nanmax(market.prices) < 1e100:
             raise InvalidInputError("This stress drives prices out of range. Ease it.", "/stress")
@@ -86,15 +106,34 @@ def row_within(market: Market, date: datetime.date, first: int, last: int, point
     return row
 
 
+def _too_few_returns(forecast: schemas.PolicyForecast, market: Market, first: int) -> list[Notice]:
+    assets = int(market.open[first].sum())
+    if forecast.method not in ("ewma", "iterated_ewma") or first >= assets:
+        return []
+    message = (
+        f"The first covariance rests on {first} returns of {assets} assets, so some portfolios "
+        "will seem to have no risk. Start later, or use the method ledoit_wolf or pca."
+    )
+    return [Notice("singular_covariance", message, "/start")]
+
+
 def _means(
-    forecast: schemas.PolicyForecast, market: Market, histories: Histories, notices: list[Notice]
+    forecast: schemas.PolicyForecast,
+    market: Market,
+    histories: Histories,
+    dates_per_year: float,
+    notices: list[Notice],
 ) -> tuple[Matrix | None, Matrix | None]:
+    def read(given: MatrixValue, pointer: str) -> Matrix:
+        mean = histories.read(given, pointer)
+        notices.extend(check_mean_history(mean, market, dates_per_year, pointer))
+        return mean
+
     if forecast.mean is not None:
-        return histories.read(forecast.mean, "/policy/forecast/mean"), None
+        return read(forecast.mean, "/policy/forecast/mean"), None
     if forecast.means is not None:
         several = [
-            histories.read(mean, f"/policy/forecast/means/{index}")
-            for index, mean in enumerate(forecast.means)
+            read(mean, f"/policy/forecast/means/{i}") for i, mean in enumerate(forecast.means)
         ]
         return combine(np.array(several), forecast.statistic)
     if forecast.synthetic is not None:

@@ -7,12 +7,13 @@ from api_schemas import backtests as schemas
 from api_schemas import sizes
 from api_schemas.common import nearest_hint
 from service.api.reading.limits import limit_names
-from service.api.reading.policy import PolicyMaker
+from service.api.reading.plausibility import check_policy, typical_volatility
 from service.api.reading.study import Prepared, row_within
 from service.backtest.calibration import PAPER_RULES, Rule
 from service.backtest.study import Parameters
 from service.backtest.tuning import Plan, Window
 from service.errors import InvalidInputError, TooLargeError, pointer_to
+from service.model.notice import Notice
 
 
 def read_rules(request: schemas.CalibrationRequest) -> dict[str, Rule]:
@@ -87,14 +88,22 @@ def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
 
 
 def require_valid_changes(
-    maker: PolicyMaker, candidates: Sequence[Parameters], pointer: str
+    prepared: Prepared, candidates: Sequence[Parameters], pointer: str
 ) -> None:
+    """They pass the same checks as given values, and add to the warnings."""
+    maker, market = prepared.maker, prepared.study.market
+    volatility, known = typical_volatility(market.returns), set(prepared.notices)
     for name in candidates[0]:
         maker.require_known(name, pointer_to(pointer, name))
     for changes in candidates:
         try:
             if maker.given.fixed_weights is not None:
                 raise InvalidInputError("A policy of fixed weights has no parameters.")
-            maker(changes)
+            policy = maker(changes)
         except InvalidInputError as error:
             raise InvalidInputError(f"With {dict(changes)}: {error}", pointer) from None
+        for notice in check_policy(policy, volatility):
+            if notice not in known:
+                known.add(notice)
+                message = f"With {dict(changes)}: {notice.message}"
+                prepared.notices.append(Notice(notice.code, message, pointer))

@@ -6,7 +6,7 @@ import signal
 import service.api.work.handlers
 import service.api.work.jobs
 import service.runtime.sweepers  # noqa: F401
-from service.api.operations import forecasts, optimize, risk_models, studies  # noqa: F401
+from service.api.operations import *  # noqa: F403
 from service.api.operations.warm_up import warm_up
 
 warm_up()

@@ -14,7 +14,6 @@ from service.api.writing.problems import write_notices
 from service.api.writing.summary import write_summary
 from service.construction.optimum import Optimum
 from service.construction.orders.fill import Fill
-from service.construction.orders.notices import order_notices
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, LimitState, cash_of, trades_of
 from service.model.limit import Limit
@@ -45,9 +44,7 @@ def write_optimum(
 ) -> results.OptimizeResponse:
     request, problem, solved = rebalance.request, rebalance.problem, optimum.solved
     solution, evaluation = solved.solution, optimum.evaluation
-    notices = [*rebalance.notices, *solved.notices]
-    if rebalance.account and fill:
-        notices += order_notices(problem, rebalance.account, optimum, fill)
+    notices = list(rebalance.notices)
     if request.options.solver not in ("auto", solution.solver):
         message = (
             f"The answer of {request.options.solver} failed the check; {solution.solver}'s passed."
