@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 from service.api.examples import EXAMPLES
+from tests.releases.surface import RELEASES
+from tests.support.calls import changed, example
 from tests.support.server import ROOT, Server
 
 pytestmark = pytest.mark.integration
@@ -22,23 +24,60 @@ def server(tmp_path_factory):
         yield one
 
 
-def test_python(server, tmp_path, monkeypatch):
+def generated(document, package, folder, monkeypatch):
+    """Returns a function that imports the client's modules."""
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    command = [
-        "openapi-python-client",
-        "generate",
-        "--path",
-        ROOT / "openapi.json",
-        "--meta",
-        "none",
-    ]
-    subprocess.run(
-        [*command, "--output-path", tmp_path / "generated", "--fail-on-warning"], check=True
+    command = ["openapi-python-client", "generate", "--path", document, "--meta", "none"]
+    subprocess.run([*command, "--output-path", folder / package, "--fail-on-warning"], check=True)
+    monkeypatch.syspath_prepend(folder)
+    return lambda module="": importlib.import_module(f"{package}.{module}".rstrip("."))
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
+def test_a_client_of_an_earlier_release_reads_todays_answers(
+    release, server, tmp_path, monkeypatch
+):
+    load = generated(
+        release / "openapi.json", f"v{release.name.replace('.', '_')}", tmp_path, monkeypatch
     )
+    models, paths = load("models"), json.loads((release / "openapi.json").read_text())["paths"]
+
+    def kind_of(content):
+        return getattr(models, content["application/json"]["schema"]["$ref"].rpartition("/")[2])
+
+    def post(operation, body):
+        module = load(f"api.{operation['tags'][0]}.{operation['operationId']}")
+        return module.sync(
+            client=client, body=kind_of(operation["requestBody"]["content"]).from_dict(body)
+        )
+
+    with load().Client(base_url=server.url, raise_on_unexpected_status=True) as client:
+        for operation in (methods["post"] for methods in paths.values() if "post" in methods):
+            answer = post(
+                operation, operation["requestBody"]["content"]["application/json"]["example"]
+            )
+            assert isinstance(
+                answer, kind_of(operation["responses"][min(operation["responses"])]["content"])
+            )
+            if isinstance(answer, models.Job):
+                server.finished(answer.id)
+                assert load("api.jobs.get_job").sync(answer.id, client=client).state == "succeeded"
+                result = load("api.jobs.get_job_result").sync(answer.id, client=client)
+                assert result.kind == answer.kind
+        optimize = paths["/optimize"]["post"]
+        orders = post(optimize, example("orders"))
+        assert (orders.rounded.hard_limits_hold, orders.orders[0].side) == (True, "sell")
+        invested = post(optimize, changed(example("orders"), "/limits/1/max", 0.01))
+        assert not invested.rounded.hard_limits_hold
+        assert [warning.code for warning in invested.warnings] == ["lots_too_coarse"]
+        problem = post(optimize, changed(example("long_only"), "/limits/0/max", 0.1))
+        assert (problem.code, problem.relaxations[0].name) == ("infeasible", "weight")
+
+
+def test_python(server, tmp_path, monkeypatch):
+    load = generated(ROOT / "openapi.json", "generated", tmp_path, monkeypatch)
     assert len(list((tmp_path / "generated/api").glob("*/[a-z]*.py"))) == 23
-    monkeypatch.syspath_prepend(tmp_path)
-    models = importlib.import_module("generated.models")
-    optimize = importlib.import_module("generated.api.portfolios.optimize")
+    models, optimize = load("models"), load("api.portfolios.optimize")
 
     def request(cap):
         return models.OptimizeRequest(
@@ -51,14 +90,12 @@ def test_python(server, tmp_path, monkeypatch):
             ],
         )
 
-    with importlib.import_module("generated").Client(base_url=server.url) as client:
+    with load().Client(base_url=server.url) as client:
         answer, problem = (optimize.sync(client=client, body=request(cap)) for cap in (0.75, 0.25))
         job_id = server.finished(server.post("/tunings", EXAMPLES["submit_tuning"]).json()["id"])[
             "id"
         ]
-        result = importlib.import_module("generated.api.jobs.get_job_result").sync(
-            job_id, client=client
-        )
+        result = load("api.jobs.get_job_result").sync(job_id, client=client)
     assert isinstance(answer, models.OptimizeResponse)
     assert answer.weights == pytest.approx([0.75, 0.25])
     assert isinstance(problem, models.Problem)

@@ -1,0 +1,69 @@
+"""Programs that were written against a release keep working."""
+
+import importlib
+import json
+
+import pytest
+
+from service.api.http.openapi import openapi_document
+from tests.releases import surface
+from tests.releases.containment import Comparison
+from tests.support.calls import changed
+
+
+@pytest.fixture(params=surface.RELEASES, ids=lambda folder: folder.name)
+def released(request):
+    return lambda name: json.loads((request.param / f"{name}.json").read_text())
+
+
+def test_its_openapi_document_is_contained_in_todays(released):
+    assert list(Comparison(released("openapi"), openapi_document()).breaks()) == []
+
+
+@pytest.mark.parametrize(
+    ("pointer", "value"),
+    [
+        ("/paths/~1frontier", ...),
+        ("/paths/~1optimize/post/operationId", "solve"),
+        ("/components/schemas/Costs/properties/borrow", ...),
+        ("/components/schemas/Costs/properties/borrow/maximum", 1),
+        ("/components/schemas/Costs/required", ["borrow"]),
+        ("/components/schemas/Objective/properties/trade_scale/default", 2),
+        ("/components/schemas/Options/properties/solver/enum", ["auto"]),
+        ("/components/schemas/Limit/oneOf/0", ...),
+        ("/components/schemas/Order/properties/side/enum", ["buy", "sell", "short"]),
+        ("/components/schemas/Order/properties/shares/type", "string"),
+        ("/components/schemas/Order/required", ["asset"]),
+    ],
+)
+def test_the_comparison_notices_a_break(pointer, value):
+    today = openapi_document()
+    assert list(Comparison(today, changed(today, pointer, value)).breaks())
+
+
+def test_its_commands_and_flags_are_still_there(released):
+    today = surface.commands()
+    for command, parameters in released("surface")["commands"].items():
+        for spelling, then in parameters.items():
+            now = today[command][spelling]
+            assert set(then["choices"]) <= set(now["choices"]), (command, spelling)
+            assert then["flag"] == now["flag"], (command, spelling)
+            assert then["many"] <= now["many"], (command, spelling)
+        needed = {spelling for spelling, now in today[command].items() if now["required"]}
+        assert all(parameters[spelling]["required"] for spelling in needed), command
+
+
+def test_its_settings_keep_their_names_ranges_and_defaults(released):
+    then = released("surface")["settings"]
+    assert {name: surface.settings().get(name) for name in then} == then
+    assert surface.Settings.model_config["env_prefix"] == "MARKOWITZ_"
+
+
+def test_its_schemas_are_imported_from_the_same_places(released):
+    for module, names in released("surface")["schemas"].items():
+        for name, fields in names.items():
+            value = getattr(importlib.import_module(module), name)
+            if fields:
+                assert set(fields) <= set(value.model_fields), name
+                needed = {key for key, field in value.model_fields.items() if field.is_required()}
+                assert needed <= set(fields), name
