@@ -2,8 +2,10 @@
 
 import hashlib
 import os
+import re
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
@@ -13,19 +15,33 @@ from numba.core import caching, config
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_IMPORT = re.compile(r"^(?:from|import) (service[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+
+
+def kernel_sources(root: Path) -> dict[Path, bytes]:
+    """The kernels' files under the package `root`, and all of it that those import: a constant
+    from any of them may be compiled in."""
+    sources: dict[Path, bytes] = {}
+    waiting = [path for path in (root / "solvers").rglob("*.py") if b"@kernel" in path.read_bytes()]
+    while waiting:
+        if (path := waiting.pop()) not in sources and path.is_file():
+            sources[path] = path.read_bytes()
+            for module, names in _IMPORT.findall(sources[path].decode()):
+                place = root.joinpath(*module.split(".")[1:])
+                waiting += [place.with_suffix(".py"), place / "__init__.py"]
+                waiting += [place / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return dict(sorted(sources.items()))
 
 
 @cache
 def cache_folder() -> Path:
-    """Named after all the kernels' source, since Numba notices edits to a caller's file only.
+    """Named after all that the kernels are made from; Numba watches only a caller's own file.
 
     A read-only folder serves if it was filled before, as in the container image.
     """
     digest = hashlib.sha256(numba.__version__.encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        source = path.read_bytes()
-        if b"@kernel" in source:
-            digest.update(source)
+    for source in kernel_sources(Path(__file__).parents[1]).values():
+        digest.update(source)
     base = Path(os.environ.get("MARKOWITZ_CACHE_DIR") or user_cache_path("markowitz"))
     folder = base / f"kernels-{digest.hexdigest()[:16]}"
     try:
@@ -45,12 +61,19 @@ class KernelLocator(caching.InTreeCacheLocator):  # type: ignore[misc]
 
 
 class KernelCache(caching.FunctionCache):  # type: ignore[misc]
-    def save_overload(self, sig: Any, data: Any) -> None:
+    """A damaged file, or a full or read-only disk, costs a compilation and nothing more."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling can raise anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
             super().save_overload(sig, data)
-        except OSError:
-            # A full or read-only disk costs a compilation at the next start, nothing more.
-            return
 
 
 def kernel(function: Function) -> Function:
