@@ -1,11 +1,10 @@
 """Parquet: one column of dates, and a numeric column per asset."""
 
-import datetime
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import parquet
+from pyarrow import compute, parquet
 
 from service.errors import InvalidInputError
 from service.files import cells
@@ -21,7 +20,7 @@ def read_parquet(path: Path, data: bytes, spelling: Spelling) -> Table:
     for name, column in zip(table.column_names, table.columns, strict=True):
         tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null)
         if not any(test(column.type) for test in tests):
-            others.append((name, column.to_pylist()))
+            others.append((name, column))
         elif not name.startswith("__index_level_"):
             numeric[name] = column.cast(pa.float64(), safe=False).to_numpy()
     if len(others) != 1 or not numeric:
@@ -29,10 +28,12 @@ def read_parquet(path: Path, data: bytes, spelling: Spelling) -> Table:
             f"{path} needs one column of dates and a numeric column per asset, but those that are "
             f"not numeric are {[name for name, _ in others]}."
         )
-    labels = [
-        str(label.date() if isinstance(label, datetime.datetime) else label)
-        for label in others[0][1]
-    ]
+    try:
+        labels = _labels(others[0][1])
+    except (pa.ArrowException, ValueError, OverflowError) as error:
+        raise InvalidInputError(
+            f"{path}: the column {others[0][0]!r} is not dates: {error}"
+        ) from None
     try:
         dates = cells.dates(labels, spelling.date_order)
     except cells.CellError as error:
@@ -40,3 +41,12 @@ def read_parquet(path: Path, data: bytes, spelling: Spelling) -> Table:
             f"{path}, row {error.index + 1}: {labels[error.index]!r} {error}."
         ) from None
     return Table(path, dates, list(numeric), np.column_stack(list(numeric.values())))
+
+
+def _labels(column: pa.ChunkedArray) -> list[str]:
+    if pa.types.is_timestamp(column.type):
+        # Python has no nanoseconds. A time with a zone has the date that it has there.
+        column = compute.floor_temporal(compute.local_timestamp(column), unit="day").cast(
+            pa.date32()
+        )
+    return column.cast(pa.string()).fill_null("").to_pylist()  # type: ignore[no-any-return]
