@@ -7,6 +7,7 @@ from typing import Any
 from pythonjsonlogger.json import JsonFormatter
 
 logger = logging.getLogger("markowitz")
+logger.addHandler(logging.NullHandler())  # commands print their own errors
 
 
 def safe_trace(error: BaseException) -> str:

@@ -31,5 +31,17 @@ def read_part(connection: sa.Connection, blob: str, part: str) -> bytearray:
 
 
 def delete_blob(connection: sa.Connection, blob: str, part: str | None = None) -> None:
-    statement = chunks.delete().where(chunks.c.blob == blob)
-    connection.execute(statement if part is None else statement.where(chunks.c.part == part))
+    """A chunk at a time, so that no statement runs long."""
+    whole = [chunks.c.blob == blob, *([] if part is None else [chunks.c.part == part])]
+    for position in connection.scalars(sa.select(chunks.c.position).where(*whole).distinct()).all():
+        connection.execute(chunks.delete().where(*whole, chunks.c.position == position))
+
+
+def delete_with_blobs(
+    connection: sa.Connection, blob: sa.Column[str], condition: sa.ColumnElement[bool], wait: bool
+) -> None:
+    """The rows of `blob`'s table that meet `condition`; unless told to `wait`, not locked ones."""
+    chosen = sa.select(blob).where(condition).with_for_update(skip_locked=not wait)
+    for name in connection.scalars(chosen).all():
+        if connection.execute(blob.table.delete().where(blob == name, condition)).rowcount:
+            delete_blob(connection, name)

@@ -1,5 +1,7 @@
 """Jobs. A runner holds a job by a lease that it must renew, and only the holder can end it."""
 
+import hashlib
+import json
 import re
 import time
 import uuid
@@ -8,11 +10,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import sqlalchemy as sa
+from sqlalchemy.dialects import postgresql, sqlite
 
-from service.errors import NotFoundError, OverloadedError
+from service.errors import InvalidInputError, NotFoundError, OverloadedError
 from service.runtime.settings import Settings
-from service.runtime.store.blobs import delete_blob, read_chunk, read_part, write_part
+from service.runtime.store.blobs import (
+    delete_blob,
+    delete_with_blobs,
+    read_chunk,
+    read_part,
+    write_part,
+)
 from service.runtime.store.database import Database
+from service.runtime.store.pages import page
 from service.runtime.store.tables import jobs
 
 _OPEN = jobs.c.state.in_(("queued", "running"))
@@ -37,28 +47,56 @@ class JobStore:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._settings = database, settings
 
-    def submit(self, tenant: str, kind: str, request: bytes) -> JobRecord:
-        job = JobRecord(
-            uuid.uuid4().hex, tenant, kind, "queued", 0, 0, None, None, None, time.time(), None
-        )
+    def submit(self, tenant: str, kind: str, request: bytes, key: str | None = None) -> JobRecord:
+        """With a `key` that was sent before, the job that it made then."""
+        job_id = uuid.uuid4().hex if key is None else _keyed_id(tenant, key)
+        job = JobRecord(job_id, tenant, kind, "queued", 0, 0, None, None, None, time.time(), None)
         with self._database.transaction() as connection:
-            connection.execute(jobs.insert().values(vars(job)))
-            count = sa.select(sa.func.count()).where(jobs.c.tenant == tenant, _OPEN)
-            if (connection.scalar(count) or 0) > (most := self._settings.max_open_jobs):
-                raise OverloadedError(f"{most} jobs are open already. Wait, or cancel some.")
-            write_part(connection, job.id, "request", request)
-        return job
+            dialect = postgresql if connection.dialect.name == "postgresql" else sqlite
+            insert = dialect.insert(jobs).values(vars(job)).on_conflict_do_nothing()
+            if connection.execute(insert, execution_options={"preserve_rowcount": True}).rowcount:
+                count = sa.select(sa.func.count()).where(jobs.c.tenant == tenant, _OPEN)
+                if (connection.scalar(count) or 0) > (most := self._settings.max_open_jobs):
+                    raise OverloadedError(f"{most} jobs are open already. Wait, or cancel some.")
+                write_part(connection, job.id, "request", request)
+                if key is not None:
+                    write_part(connection, job.id, "fingerprint", _fingerprint(kind, request))
+                return job
+        return self.repeated(tenant, kind, request, key) or self.submit(tenant, kind, request, key)
+
+    def repeated(self, tenant: str, kind: str, request: bytes, key: str | None) -> JobRecord | None:
+        """The job that this key made, if it is still kept."""
+        if key is None:
+            return None
+        same = jobs.c.id == _keyed_id(tenant, key)
+        self._delete(sa.and_(same, jobs.c.expires_at <= time.time()), wait=True)
+        with self._database.transaction() as connection:
+            if (row := connection.execute(sa.select(jobs).where(same)).first()) is None:
+                return None
+            if read_part(connection, row.id, "fingerprint") != _fingerprint(kind, request):
+                raise InvalidInputError(
+                    f"This Idempotency-Key made the job {row.id} from another request. Send a new "
+                    "key with each new request, and the same bytes with each retry."
+                )
+        return JobRecord(*row)
 
     def find(self, tenant: str, job_id: str) -> JobRecord:
         row = None
         if re.fullmatch("[0-9a-f]{32}", job_id):
-            current = sa.or_(jobs.c.expires_at.is_(None), jobs.c.expires_at > time.time())
-            query = sa.select(jobs).where(jobs.c.id == job_id, jobs.c.tenant == tenant, current)
             with self._database.transaction() as connection:
-                row = connection.execute(query).first()
+                row = connection.execute(_current(tenant).where(jobs.c.id == job_id)).first()
         if row is None:
             raise NotFoundError("There is no such job. It may have expired.")
-        return JobRecord(*row)
+        return JobRecord(**row._mapping)
+
+    def listed(
+        self, tenant: str, state: str | None, size: int, after: str | None
+    ) -> tuple[list[JobRecord], str | None]:
+        """A page of jobs, and the next page's cursor."""
+        query = _current(tenant) if state is None else _current(tenant).where(jobs.c.state == state)
+        with self._database.transaction() as connection:
+            rows, cursor = page(connection, query, jobs, size, after)
+        return [JobRecord(*row) for row in rows], cursor
 
     def request(self, job: JobRecord) -> bytes:
         with self._database.transaction() as connection:
@@ -80,7 +118,7 @@ class JobStore:
         """An open job is cancelled and kept; one that had ended is deleted."""
         job = self.find(tenant, job_id)
         if job.expires_at is not None:
-            self._delete(jobs.c.id == job.id)
+            self._delete(jobs.c.id == job.id, wait=True)
             return job
         self._end(job, _OPEN, {"state": "cancelled"}, {})
         return self.find(tenant, job_id)
@@ -92,13 +130,14 @@ class JobStore:
         free = sa.or_(jobs.c.state == "queued", lapsed)
         with self._database.transaction() as connection:
             oldest = sa.select(jobs.c.id).where(free).order_by(jobs.c.created_at).limit(1)
-            if (job_id := connection.scalar(oldest)) is None:
+            if (job_id := connection.scalar(oldest.with_for_update(skip_locked=True))) is None:
                 return None
-            taken = jobs.update().where(jobs.c.id == job_id, free).returning(jobs)
+            taken = jobs.update().where(jobs.c.id == job_id, free)
             values = {"state": "running", "progress": 0, "attempts": jobs.c.attempts + 1}
             values |= {"lease": uuid.uuid4().hex, "lease_until": self._lease_end()}
-            row = connection.execute(taken.values(values)).first()
-        return None if row is None else JobRecord(**row._mapping)
+            if not connection.execute(taken.values(values)).rowcount:
+                return None
+            return JobRecord(*connection.execute(sa.select(jobs).where(jobs.c.id == job_id)).one())
 
     def renew(self, job: JobRecord, progress: float) -> bool:
         """False once the job is cancelled, ended or another runner's."""
@@ -115,7 +154,7 @@ class JobStore:
         return self._end(job, _held(job), {"state": "failed", "error": problem}, {})
 
     def purge(self) -> None:
-        self._delete(jobs.c.expires_at <= time.time())
+        self._delete(jobs.c.expires_at <= time.time(), wait=False)
 
     def _lease_end(self) -> float:
         return time.time() + self._settings.job_lease_seconds
@@ -141,12 +180,23 @@ class JobStore:
                 write_part(connection, job.id, part, data)
         return True
 
-    def _delete(self, condition: sa.ColumnElement[bool]) -> None:
+    def _delete(self, condition: sa.ColumnElement[bool], wait: bool) -> None:
         with self._database.transaction() as connection:
-            for blob in connection.scalars(
-                jobs.delete().where(condition).returning(jobs.c.id)
-            ).all():
-                delete_blob(connection, blob)
+            delete_with_blobs(connection, jobs.c.id, condition, wait)
+
+
+def _keyed_id(tenant: str, key: str) -> str:
+    """So the primary key settles a race between retries."""
+    return hashlib.sha256(json.dumps([tenant, key]).encode()).hexdigest()[:32]
+
+
+def _fingerprint(kind: str, request: bytes) -> bytes:
+    return kind.encode() + hashlib.sha256(request).digest()
+
+
+def _current(tenant: str) -> sa.Select[Any]:
+    kept = sa.or_(jobs.c.expires_at.is_(None), jobs.c.expires_at > time.time())
+    return sa.select(jobs).where(jobs.c.tenant == tenant, kept)
 
 
 def _held(job: JobRecord) -> sa.ColumnElement[bool]:

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 from service.errors import NotFoundError, TooLargeError
 from service.runtime.settings import Settings
-from service.runtime.store.blobs import delete_blob, read_part, write_part
+from service.runtime.store.blobs import delete_blob, delete_with_blobs, read_part, write_part
 from service.runtime.store.database import Database
-from service.runtime.store.tables import risk_models
+from service.runtime.store.pages import page
+from service.runtime.store.tables import chunks, risk_models
 
 _FIND = sa.select(risk_models).where(
     risk_models.c.tenant == sa.bindparam("tenant"),
@@ -47,24 +47,34 @@ class ModelStore:
         now, size = time.time(), sum(map(len, parts.values()))
         expiry = now + self._settings.model_ttl_seconds
         record = ModelRecord(tenant, model_id, uuid.uuid4().hex, size, now, expiry)
+        same = (risk_models.c.tenant == tenant, risk_models.c.id == model_id)
+        renewal = risk_models.update().where(*same).values(expires_at=expiry)
         with self._database.transaction() as connection:
-            shared = connection.dialect.name == "postgresql"
-            if shared:  # uploads of one tenant take turns, or together they could pass its quota
-                connection.execute(
-                    sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(tenant)))
-                )
-            insert = (postgresql.insert if shared else sqlite.insert)(risk_models).values(
-                vars(record)
-            )
-            upsert = insert.on_conflict_do_update(
-                index_elements=["tenant", "id"], set_={"expires_at": expiry}
-            )
-            stored = ModelRecord(**connection.execute(upsert.returning(risk_models)).one()._mapping)
-            if stored.blob == record.blob:
-                self._require_quota(connection, tenant)
+            if not connection.execute(renewal).rowcount:
+                self._require_quota(connection, record)
                 for part, data in parts.items():
                     write_part(connection, record.blob, part, data)
-        return stored
+                # Only now do a tenant's uploads take turns, or together they could pass its quota.
+                self._database.lock(connection, tenant)
+                if connection.execute(renewal).rowcount:
+                    delete_blob(connection, record.blob)
+                else:
+                    self._require_quota(connection, record)
+                    connection.execute(risk_models.insert().values(vars(record)))
+            return ModelRecord(*connection.execute(sa.select(risk_models).where(*same)).one())
+
+    def listed(
+        self, tenant: str, size: int, after: str | None
+    ) -> tuple[list[tuple[ModelRecord, bool]], str | None]:
+        """A page of models, each with whether it has factors; and the next page's cursor."""
+        loadings = sa.exists().where(
+            chunks.c.blob == risk_models.c.blob, chunks.c.part == "loadings"
+        )
+        current = (risk_models.c.tenant == tenant, risk_models.c.expires_at > time.time())
+        with self._database.transaction() as connection:
+            query = sa.select(risk_models, loadings).where(*current)
+            rows, cursor = page(connection, query, risk_models, size, after)
+        return [(ModelRecord(*row[:-1]), row[-1]) for row in rows], cursor
 
     def find(self, tenant: str, model_id: str) -> ModelRecord:
         row = None
@@ -89,23 +99,21 @@ class ModelStore:
         return data
 
     def delete(self, tenant: str, model_id: str) -> None:
-        self._delete(risk_models.c.blob == self.find(tenant, model_id).blob)
+        self._delete(risk_models.c.blob == self.find(tenant, model_id).blob, wait=True)
 
     def purge(self) -> None:
-        self._delete(risk_models.c.expires_at <= time.time())
+        self._delete(risk_models.c.expires_at <= time.time(), wait=False)
 
-    def _delete(self, condition: sa.ColumnElement[bool]) -> None:
+    def _delete(self, condition: sa.ColumnElement[bool], wait: bool) -> None:
         with self._database.transaction() as connection:
-            statement = risk_models.delete().where(condition).returning(risk_models.c.blob)
-            for blob in connection.scalars(statement).all():
-                delete_blob(connection, blob)
+            delete_with_blobs(connection, risk_models.c.blob, condition, wait)
 
-    def _require_quota(self, connection: sa.Connection, tenant: str) -> None:
+    def _require_quota(self, connection: sa.Connection, new: ModelRecord) -> None:
         total = sa.select(sa.func.sum(risk_models.c.size_bytes)).where(
-            risk_models.c.tenant == tenant
+            risk_models.c.tenant == new.tenant, risk_models.c.id != new.id
         )
         quota = self._settings.model_quota_bytes
-        if (connection.scalar(total) or 0) > quota:
+        if (connection.scalar(total) or 0) + new.size_bytes > quota:
             raise TooLargeError(
                 f"This model would take stored models past their quota of {quota:,} bytes. Delete "
                 "old ones, or raise MARKOWITZ_MODEL_QUOTA_BYTES."

@@ -3,6 +3,7 @@
 import sqlalchemy as sa
 
 REVISION = "0001"
+VERSION_TABLE = "markowitz_version"
 metadata = sa.MetaData()
 
 risk_models = sa.Table(

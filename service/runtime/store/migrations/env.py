@@ -2,5 +2,11 @@
 
 from alembic import context
 
-context.configure(connection=context.config.attributes["connection"], render_as_batch=True)
+from service.runtime.store.tables import VERSION_TABLE
+
+context.configure(
+    connection=context.config.attributes["connection"],
+    render_as_batch=True,
+    version_table=VERSION_TABLE,
+)
 context.run_migrations()
