@@ -37,10 +37,13 @@ class ModelCache:
         self._store = store
         self._models: LRUCache[str, NamedRiskModel] = LRUCache(most_bytes, getsizeof=_size)
 
-    def get(self, tenant: str, model_id: str) -> tuple[NamedRiskModel, bool]:
-        """The model, and whether it was cached. The database is asked every time, so that a
-        deleted or expired model stops being served at once."""
-        record = self._store.find(tenant, model_id)
+    def shrink_to(self, most_bytes: int, sparing: str) -> None:
+        for blob in [blob for blob in self._models if blob != sparing]:
+            if self._models.currsize > most_bytes:
+                del self._models[blob]
+
+    def get(self, record: ModelRecord) -> tuple[NamedRiskModel, bool]:
+        """The model, and whether it was cached."""
         if record.blob in self._models:
             return self._models[record.blob], True
         # Make room first, or the old and the new would be in memory together.

@@ -7,10 +7,12 @@ from platformdirs import user_data_path
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
-from service.runtime.cpus import usable_cpus
+from service.runtime.quotas import memory_limit, usable_cpus
 
 MIB, GIB, DAY = 2**20, 2**30, 86_400.0
 DEFAULT_TENANT = ""
+# What the server and the warm libraries take, and what each process that is forked from them does.
+_BASE_BYTES, _PROCESS_BYTES, _LEAST_SHARE = 400 * MIB, 50 * MIB, 64 * MIB
 
 
 def _default_database() -> SecretStr:
@@ -52,10 +54,12 @@ class Settings(BaseSettings):
     time_limit_seconds: PositiveFloat = 60.0
     max_time_limit_seconds: PositiveFloat = 600.0
     max_body_bytes: PositiveInt = 512 * MIB
+    memory_bytes: PositiveInt | None = Field(default_factory=memory_limit)
     body_timeout_seconds: PositiveFloat = 30.0
     shutdown_seconds: PositiveInt = 75
 
     database_url: SecretStr = Field(default_factory=_default_database)
+    database_timeout_seconds: PositiveFloat = 5.0
     model_quota_bytes: PositiveInt = 4 * GIB
     model_ttl_seconds: PositiveFloat = 7 * DAY
     model_cache_bytes: PositiveInt = 512 * MIB
@@ -66,6 +70,15 @@ class Settings(BaseSettings):
     job_ttl_seconds: PositiveFloat = 7 * DAY
     job_lease_seconds: PositiveFloat = 15.0
     dask_scheduler: str | None = None
+    dask_timeout_seconds: PositiveFloat = 60.0
+
+    @property
+    def memory_share(self) -> int | None:
+        """What each worker and each job may take, so that all can at once."""
+        if self.memory_bytes is None:
+            return None
+        share = (self.memory_bytes - _BASE_BYTES) // (self.workers + self.job_slots)
+        return max(share - _PROCESS_BYTES, _LEAST_SHARE)
 
     @field_validator("api_keys")
     @classmethod

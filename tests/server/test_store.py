@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from service.runtime.cpus import usable_cpus
+from service.runtime.quotas import usable_cpus
 from tests.support.calls import example, optimize
 from tests.support.server import Server
 from tests.support.store_cases import StoreCases

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from service.api.reading import memory
+from service.api.reading.document import Schema, read
 from service.deadline import Deadline
 from service.runtime.settings import DEFAULT_TENANT, Settings
 
@@ -33,7 +35,7 @@ class Resources:
         return ModelCache(self.storage.models, self.settings.model_cache_bytes)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Context:
     """One per request."""
 
@@ -41,11 +43,31 @@ class Context:
     tenant: str = DEFAULT_TENANT
     deadline: Callable[[float | None], Deadline] = Deadline.after  # from the seconds asked for
     cache_hits: dict[str, bool] = field(default_factory=dict)
+    memory_share: int | None = None  # in bytes
+    reserved: int = 0
 
     @property
     def storage(self) -> "Storage":
         return self.resources.storage
 
     def risk_model(self, model_id: str) -> "NamedRiskModel":
-        model, self.cache_hits["risk_model"] = self.resources.models.get(self.tenant, model_id)
+        record = self.storage.models.find(self.tenant, model_id)  # so a deletion shows at once
+        self.reserve(memory.to_load(record.size_bytes), sparing=record.blob)
+        model, self.cache_hits["risk_model"] = self.resources.models.get(record)
         return model
+
+    def read(self, schema: type[Schema], body: bytes) -> Schema:
+        """The request, unless parsing or answering it would take too much memory."""
+        if self.memory_share is None:
+            return read(schema, body)
+        self.reserve(memory.to_parse(body))
+        request = read(schema, body)
+        self.reserve(memory.to_answer(request))
+        return request
+
+    def reserve(self, more: int, sparing: str = "") -> None:
+        """Cached models make way, but for the one that is to be used."""
+        if self.memory_share is not None:
+            self.reserved += more
+            memory.require_memory(self.reserved, self.memory_share)
+            self.resources.models.shrink_to(self.memory_share - self.reserved, sparing)

@@ -1,0 +1,97 @@
+"""What a request will take of a process's memory, estimated before it is taken.
+
+The rates are in bytes, and a little above what was measured.
+"""
+
+from pydantic import BaseModel
+
+from api_schemas import backtests, forecasts, sizes
+from api_schemas.common import PackedMatrix
+from api_schemas.optimize import FrontierRequest, OptimizeRequest
+from api_schemas.risk_models import RiskData, RiskModelUpload
+from service.errors import TooLargeError
+from service.runtime.settings import MIB
+
+_PER_BODY_BYTE, _PER_JSON_VALUE = 2, 60
+_PER_MODEL_ENTRY = 28  # its root, its loadings, and a solver's copy
+_PER_CONIC_ENTRY = 400
+_PER_ASSET, _PER_ASSET_LIMIT = 2500, 40
+_PER_ANSWERED = 110  # a number as a Python float, and as JSON
+_PER_HISTORY_ENTRY = 70
+_PER_DATE = 4000
+
+
+def require_memory(needed: int, share: int) -> None:
+    if needed > share:
+        raise TooLargeError(
+            f"This needs about {needed // MIB:,} MiB of memory, but a worker or a job has "
+            f"{share // MIB:,} (MARKOWITZ_MEMORY_BYTES, shared among them). Make it smaller, send "
+            "matrices as base64, or give the server more memory or fewer workers."
+        )
+
+
+def to_parse(body: bytes) -> int:
+    return _PER_BODY_BYTE * len(body) + _PER_JSON_VALUE * sum(map(body.count, b",[{"))
+
+
+def to_load(stored_bytes: int) -> int:
+    return _PER_MODEL_ENTRY * stored_bytes // 8
+
+
+def to_answer(request: BaseModel) -> int:
+    """Beside what parsing took. For a job's request, that is to validate it."""
+    match request:
+        case OptimizeRequest():
+            return _rebalance(request)
+        case RiskModelUpload():
+            return _PER_MODEL_ENTRY * _model_entries(request)
+        case forecasts.CovarianceRequest():
+            assets = len(request.assets)
+            answered = assets * (request.factors if request.method == "pca" else assets)
+            history = _entries(request.returns) + _entries(request.prices)
+            return _PER_HISTORY_ENTRY * history + _PER_ANSWERED * answered
+        case forecasts.BlackLittermanRequest():
+            assets = len(request.assets)
+            answered = assets**2 if assets <= sizes.DENSE_ASSETS else 0
+            entries = _model_entries(request.risk_model) + assets * len(request.views)
+            return _PER_MODEL_ENTRY * entries + _PER_ANSWERED * answered
+        case forecasts.SyntheticRequest():
+            return (_PER_HISTORY_ENTRY + _PER_ANSWERED) * _entries(request.prices)
+        case forecasts.CostsRequest():
+            return _PER_MODEL_ENTRY * (_entries(request.half_spread) + _entries(request.volume))
+        case backtests.Simulation():
+            forecast = request.policy.forecast
+            means = _entries(forecast.mean) + sum(_entries(mean) for mean in forecast.means or ())
+            return _PER_HISTORY_ENTRY * _entries(request.market.prices) + _PER_MODEL_ENTRY * means
+    return 0
+
+
+def to_run(request: backtests.Simulation) -> int:
+    """A job's own process, beside what parsing took."""
+    dates, assets = len(request.market.dates), len(request.market.assets)
+    runs = 2 if isinstance(request, backtests.BacktestRequest) and request.what_if else 1
+    model = 0 if request.policy.fixed_weights is not None else 2 * _PER_MODEL_ENTRY * assets**2
+    return to_answer(request) + model + runs * dates * (_PER_DATE + _PER_ANSWERED * assets)
+
+
+def _rebalance(request: OptimizeRequest) -> int:
+    assets, entries = len(request.assets), _model_entries(request.risk_model)
+    conic = request.options.solver in ("clarabel", "osqp")
+    conic |= any(limit.kind == "concentration" for limit in request.limits)
+    needed = entries * (_PER_CONIC_ENTRY if conic else _PER_MODEL_ENTRY)
+    needed += assets * (_PER_ASSET + _PER_ASSET_LIMIT * len(request.limits))
+    if isinstance(request, FrontierRequest):
+        points = request.points or len(request.risk_targets or request.annual_risk_targets or [])
+        needed += 2 * _PER_ANSWERED * assets * (points or 20)
+    return needed
+
+
+def _model_entries(model: RiskData) -> int:
+    return _entries(model.covariance) + _entries(model.loadings)
+
+
+def _entries(matrix: list[list[float]] | list[list[float | None]] | PackedMatrix | None) -> int:
+    """A packed matrix has what its data holds, whatever shape it claims."""
+    if isinstance(matrix, PackedMatrix):
+        return len(matrix.base64) * 3 // 32
+    return sum(map(len, matrix or ()))
