@@ -11,7 +11,7 @@ from rich.text import Text
 from api_schemas import backtest_results as results
 from api_schemas.common import Notice
 from service.api.writing.problems import write_notices
-from service.errors import InvalidInputError, MarkowitzError
+from service.errors import InvalidInputError, MarkowitzError, StorageUnavailableError
 
 METRIC_HEADS = ("Return", "Volatility", "Sharpe", "Turnover", "Leverage", "Drawdown")
 _METRIC_FORMS = (".1%", ".1%", ".2f", ".1f", ".2f", ".1%")
@@ -45,6 +45,8 @@ def show_error(error: MarkowitzError) -> None:
     for pointer, detail in faults:
         line = f"Error at {pointer}: {detail}" if pointer else f"Error: {detail}"
         Console(stderr=True).print(plain(line), style="red", soft_wrap=True)
+    if isinstance(error, StorageUnavailableError) and error.cause:
+        Console(stderr=True).print(plain(f"Cause: {error.cause}"), style="red", soft_wrap=True)
     show_warnings(write_notices(error.notices))
 
 

@@ -13,7 +13,7 @@ from typer import Argument, Option
 
 from service import __version__
 from service.errors import InvalidInputError, MarkowitzError
-from service.runtime.processes import use_one_thread
+from service.runtime.processes import reap_if_init, use_one_thread
 from service.runtime.settings import DEFAULT_TENANT, Settings
 
 # Tracebacks with local variables would show holdings.
@@ -52,6 +52,7 @@ def serve(
     ] = None,
 ) -> None:
     """Run the HTTP service."""
+    reap_if_init()
     from service.api.http import server
 
     server.serve(_settings(host=host, port=port, workers=workers))
@@ -73,11 +74,14 @@ def optimize(
 
 
 @app.command()
-def openapi() -> None:
+def openapi(
+    java: Annotated[bool, Option("--java", help="In a form for OpenAPI Generator's Java.")] = False,
+) -> None:
     """Print the OpenAPI document."""
+    from service.api.http.java import java_document
     from service.api.http.openapi import openapi_document
 
-    print(json.dumps(openapi_document(), indent=2))
+    print(json.dumps(java_document() if java else openapi_document(), indent=2))
 
 
 @app.command()

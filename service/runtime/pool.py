@@ -11,16 +11,17 @@ import threading
 from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
-from multiprocessing.context import ForkServerContext
 from typing import Any, TypeVar, cast
 
 from pebble import ProcessExpired, ProcessPool
 
-from service.errors import OverloadedError, SolverFailedError, time_limit_error
+from service.errors import OverloadedError, SolverFailedError, stopping_error, time_limit_error
+from service.runtime.fork_server import ForkServer
 from service.runtime.logs import logger
 from service.runtime.processes import die_with_parent
 from service.runtime.settings import Settings
 
+Task = TypeVar("Task")
 Result = TypeVar("Result")
 SetUp = Callable[[Settings], None]
 _ABANDONED_SECONDS = 1.0  # work that no one waits for gets this long to finish by itself
@@ -41,7 +42,7 @@ def _start_worker(set_up: SetUp, settings: Settings) -> int:
 
 
 class _Worker:
-    def __init__(self, context: ForkServerContext, set_up: SetUp, settings: Settings) -> None:
+    def __init__(self, context: ForkServer, set_up: SetUp, settings: Settings) -> None:
         self.pool = ProcessPool(max_workers=1, context=cast(Any, context))
         try:
             self.pid: int = self.pool.schedule(_start_worker, args=(set_up, settings)).result()
@@ -63,7 +64,7 @@ class WorkerPool:
     def __init__(
         self,
         settings: Settings,
-        context: ForkServerContext,
+        context: ForkServer,
         set_up: SetUp,
         on_restart: Callable[[str], None],
     ) -> None:
@@ -72,7 +73,7 @@ class WorkerPool:
         self._settings, self._context, self._on_restart = settings, context, on_restart
         self._workers: set[_Worker] = set()
         # Last in, first out keeps one worker's caches hot at low load.
-        self._idle: asyncio.LifoQueue[_Worker] = asyncio.LifoQueue()
+        self._idle: asyncio.LifoQueue[_Worker | None] = asyncio.LifoQueue()
         self._busy: set[_Worker] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._admitted = 0
@@ -97,6 +98,11 @@ class WorkerPool:
             self._spawn(self._add())
         self._spawn(self._watch())
 
+    def turn_away_if_cold(self) -> None:
+        """On a stop, requests are not kept waiting for a first compilation to end."""
+        if not self._workers and not self._warmed:
+            self._idle.put_nowait(None)
+
     async def stop(self) -> None:
         for task in list(self._tasks):
             task.cancel()
@@ -118,12 +124,12 @@ class WorkerPool:
         finally:
             self._admitted -= 1
 
-    async def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Call `function` in a worker."""
+    async def run(self, function: Callable[[Task], Result], task: Callable[[], Task]) -> Result:
+        """Call `function` in a worker, on what `task` gives once one is free."""
         for _ in range(self._settings.workers + 1):
             worker = await self._acquire()
             try:
-                future = worker.pool.schedule(function, args=arguments)
+                future = worker.pool.schedule(function, args=(task(),))
             except RuntimeError:
                 self._replace(worker, "died")
                 continue
@@ -154,11 +160,14 @@ class WorkerPool:
         try:
             async with asyncio.timeout(self._settings.max_time_limit_seconds):
                 while (worker := await self._idle.get()) not in self._workers:
-                    pass
+                    if worker is None:
+                        self._idle.put_nowait(None)
+                        raise stopping_error()
         except TimeoutError:
             raise OverloadedError("No worker came free in time. Retry shortly.") from None
         finally:
             self.waiting -= 1
+        assert worker is not None
         self._busy.add(worker)
         return worker
 
@@ -192,8 +201,10 @@ class WorkerPool:
                 )
             except Exception:
                 logger.exception("worker failed to start")
+                self._context.report(started=False)
                 await asyncio.sleep(1)
             else:
+                self._context.report(started=True)
                 self._workers.add(worker)
                 self._idle.put_nowait(worker)
                 logger.info("worker ready", extra={"pid": worker.pid})
@@ -202,6 +213,8 @@ class WorkerPool:
     async def _watch(self) -> None:
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
+            with suppress(OSError):  # the next start will report it
+                self._context.mend()
             for worker in self._workers - self._busy:
                 if not worker.pool.active:
                     self._replace(worker, "died")

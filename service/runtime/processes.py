@@ -2,8 +2,10 @@
 
 import multiprocessing
 import os
+import signal
+import sys
 import threading
-from multiprocessing.context import ForkServerContext
+from pathlib import Path
 
 _THREAD_SETTINGS = ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")
 
@@ -14,12 +16,30 @@ def use_one_thread() -> None:
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
 
 
-def warm_context(preload: str) -> ForkServerContext:
-    """Children fork from one process that has imported `preload`, so they start at once."""
+def prepare_children() -> None:
+    """A new interpreter would import from the current folder first. Let children import from
+    where this process does, and from nowhere else."""
     use_one_thread()
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([preload])
-    return context
+    os.environ["PYTHONSAFEPATH"] = "1"
+    os.environ["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+
+
+def reap_if_init() -> None:
+    """As a container's first process, stay behind to pass on signals and to reap orphans. Only
+    the child that is to do the work returns."""
+    if os.getpid() != 1:
+        return
+    passed_on = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP}
+    signal.pthread_sigmask(signal.SIG_BLOCK, passed_on)
+    child = os.fork()
+    for number in passed_on if child else ():
+        signal.signal(number, lambda number, _: os.kill(child, number))
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, passed_on)
+    while child:
+        pid, status = os.wait()
+        if pid == child:
+            code = os.waitstatus_to_exitcode(status)
+            os._exit(code if code >= 0 else 128 - code)
 
 
 def die_with_parent() -> None:

@@ -6,11 +6,11 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from multiprocessing.context import ForkServerContext
 from multiprocessing.process import BaseProcess
-from typing import Any, NamedTuple
+from typing import Any
 
 from service.errors import StorageUnavailableError
+from service.runtime.fork_server import ForkServer
 from service.runtime.logs import configure_logging, logger
 from service.runtime.processes import die_with_parent
 from service.runtime.settings import Settings
@@ -24,12 +24,6 @@ _PURGE_SECONDS = 60.0
 _LOWEST_PRIORITY = 19
 
 
-class _Running(NamedTuple):
-    job: JobRecord
-    process: BaseProcess
-    progress: Any  # a double in shared memory
-
-
 def _job_process(target: RunJob, settings: Settings, job: JobRecord, progress: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     die_with_parent()
@@ -39,21 +33,29 @@ def _job_process(target: RunJob, settings: Settings, job: JobRecord, progress: A
 
 
 class JobRunner:
+    """One thread claims. Each job has a thread of its own, so a wait for one delays no other."""
+
     def __init__(
-        self, settings: Settings, storage: Storage, context: ForkServerContext, target: RunJob
+        self,
+        settings: Settings,
+        storage: Storage,
+        forks: ForkServer,
+        target: RunJob,
+        warm: Callable[[], bool],
     ) -> None:
-        """`target` does and ends a job, and reports the share done on the way."""
+        """`target` does and ends a job, and reports the share done on the way. No job is claimed
+        until `warm`, since its lease would lapse during a first compilation."""
         self._settings, self._storage = settings, storage
-        self._context, self._target = context, target
-        self._running: list[_Running] = []
+        self._forks, self._target, self._warm = forks, target, warm
+        self._keepers: set[threading.Thread] = set()
         self._wake, self._stopping = threading.Event(), threading.Event()
         self._thread = threading.Thread(target=self._loop, name="jobs", daemon=True)
+        self._interval = min(_POLL_SECONDS, settings.job_lease_seconds / 4)
         self._purged_at = 0.0
-        self.database_up = False
 
     @property
     def running(self) -> int:
-        return len(self._running)
+        return len(self._keepers)
 
     def start(self) -> None:
         self._thread.start()
@@ -66,52 +68,74 @@ class JobRunner:
         self._stopping.set()
         self._wake.set()
         self._thread.join()
-        for running in self._running:
-            _kill(running.process)
-            with suppress(StorageUnavailableError):
-                self._storage.jobs.release(running.job, blameless=True)
+        for keeper in list(self._keepers):
+            keeper.join(2 * self._settings.database_timeout_seconds)
 
     def _loop(self) -> None:
         reported = False
         while not self._stopping.is_set():
             self._wake.clear()
             try:
-                self._step()
-                self.database_up, reported = True, False
-            except Exception as error:
-                self.database_up = False
-                if not reported and isinstance(error, StorageUnavailableError):
-                    logger.error("jobs are paused", extra={"cause": str(error)})
-                elif not reported:
+                self._claim()
+                self._purge()
+                reported = False
+            except StorageUnavailableError:
+                pass  # the database has logged why
+            except Exception:
+                if not reported:
                     logger.exception("jobs are paused")
                 reported = True
-            self._wake.wait(min(_POLL_SECONDS, self._settings.job_lease_seconds / 4))
+            self._wake.wait(self._interval)
 
-    def _step(self) -> None:
-        jobs = self._storage.jobs
-        for running in list(self._running):
-            if not running.process.is_alive():
-                jobs.release(running.job, blameless=False)  # no effect if it ended its job
-            elif jobs.renew(running.job, running.progress.value):
-                continue
-            running.process.join(_EXIT_SECONDS)  # it may have just ended its job, and be logging so
-            _kill(running.process)
-            self._running.remove(running)
+    def _claim(self) -> None:
+        while (
+            self.running < self._settings.job_slots
+            and self._warm()
+            and not self._stopping.is_set()
+            and (job := self._storage.jobs.claim())
+        ):
+            keeper = threading.Thread(target=self._keep, args=(job,), name="job", daemon=True)
+            self._keepers.add(keeper)
+            keeper.start()
+
+    def _purge(self) -> None:
         if time.monotonic() > self._purged_at + min(_PURGE_SECONDS, self._settings.job_ttl_seconds):
-            jobs.purge()
-            self._storage.models.purge()
             self._purged_at = time.monotonic()
-        while len(self._running) < self._settings.job_slots and (job := jobs.claim()):
-            progress = self._context.RawValue("d", 0.0)
+            self._storage.jobs.purge()
+            self._storage.models.purge()
+
+    def _keep(self, job: JobRecord) -> None:
+        crashed = False
+        try:
+            progress = self._forks.RawValue("d", 0.0)
             arguments = (self._target, self._settings, job, progress)
-            process = self._context.Process(target=_job_process, args=arguments)
+            process = self._forks.Process(target=_job_process, args=arguments)
             process.start()
-            self._running.append(_Running(job, process, progress))
-            logger.info(
-                "job started", extra={"job": job.id, "attempt": job.attempts, "pid": process.pid}
-            )
+            self._forks.report(started=True)
+            started = {"job": job.id, "attempt": job.attempts, "pid": process.pid}
+            logger.info("job started", extra=started)
+            crashed = self._hold_lease(job, process, progress)
+        except Exception:
+            logger.exception("job failed to start", extra={"job": job.id})
+            self._forks.report(started=False)
+            self._stopping.wait(1)
+        with suppress(StorageUnavailableError):
+            self._storage.jobs.release(job, blameless=not crashed)  # no effect if it has ended
+        self._keepers.discard(threading.current_thread())
+        self._wake.set()
 
-
-def _kill(process: BaseProcess) -> None:
-    process.kill()
-    process.join()
+    def _hold_lease(self, job: JobRecord, process: BaseProcess, progress: Any) -> bool:
+        """Whether the process ended by itself. It goes on while the database is away."""
+        try:
+            while not self._stopping.is_set():
+                process.join(self._interval)
+                if not process.is_alive():
+                    return True
+                with suppress(StorageUnavailableError):
+                    if not self._storage.jobs.renew(job, progress.value):
+                        process.join(_EXIT_SECONDS)  # it may have ended its job, and be logging so
+                        break
+            return False
+        finally:
+            process.kill()
+            process.join()
