@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks.common import Caller, data_folder, duration, heading, real_instances, row, running
 from benchmarks.instances import factor_instance
-from service.runtime.cpus import usable_cpus
+from service.runtime.quotas import usable_cpus
 from tests.support.calls import encode, example
 from tests.support.instances import random_request
 from tests.support.server import ROOT, free_port, wait_for

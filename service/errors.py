@@ -64,8 +64,19 @@ class TooLargeError(InvalidInputError):
     code = "too_large"
 
 
+def out_of_memory_error() -> TooLargeError:
+    return TooLargeError(
+        "This needs more memory than a worker or a job has. Make it smaller, or give the server "
+        "more memory or fewer workers."
+    )
+
+
 class MalformedJsonError(MarkowitzError):
     code = "malformed_json"
+
+
+class MalformedRequestError(MarkowitzError):
+    code = "malformed_request"
 
 
 class InfeasibleError(MarkowitzError):
@@ -137,5 +148,10 @@ class OverloadedError(MarkowitzError):
     code = "overloaded"
 
 
+def stopping_error() -> OverloadedError:
+    return OverloadedError("The server is stopping, and could not finish this. Send it again.")
+
+
 class StorageUnavailableError(MarkowitzError):
     code = "storage_unavailable"
+    cause = ""  # for whoever runs the service; it may name hosts and users

@@ -15,6 +15,15 @@ class Body:
     gzip: bool = False
 
 
+@dataclass(frozen=True)
+class Task:
+    operation: str  # its name
+    tenant: str
+    body: Body
+    idempotency_key: str | None = None
+    database_down: bool = False
+
+
 @dataclass
 class Reply:
     status: int = 200
@@ -26,6 +35,7 @@ class Reply:
     solver: str | None = None
     fallbacks: int = 0
     cache_hits: dict[str, bool] = field(default_factory=dict)
+    untried_database: bool = False  # it was needed, but known to be down
     trace: str | None = None  # of an unexpected failure
 
     def refuse(self, error: MarkowitzError) -> "Reply":

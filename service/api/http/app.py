@@ -18,7 +18,7 @@ from service.api.http.dispatch import Dispatcher
 from service.api.http.endpoints import ENDPOINTS, STATIC_PATH
 from service.api.http.exchange import Exchange
 from service.api.http.gate import Gate
-from service.api.http.lookups import lookup_route, probe_route
+from service.api.http.lookups import lookup_route, probe_route, to_the_docs
 from service.api.http.metrics import Metrics
 from service.api.http.openapi import TITLE, openapi_document
 from service.api.http.probes import Probe, Replica
@@ -28,8 +28,9 @@ from service.api.operations.records import Lookup
 from service.api.work.handlers import set_up
 from service.api.work.jobs import run_job
 from service.errors import MethodNotAllowedError, NotFoundError
+from service.runtime.database_watch import DatabaseWatch
+from service.runtime.fork_server import ForkServer
 from service.runtime.pool import WorkerPool
-from service.runtime.processes import warm_context
 from service.runtime.runner import JobRunner
 from service.runtime.settings import Settings
 
@@ -37,24 +38,27 @@ from service.runtime.settings import Settings
 def create_app(settings: Settings) -> FastAPI:
     metrics, resources = Metrics(), Resources(settings)
     storage = resources.storage
-    context = warm_context("service.api.work.warm")
-    pool = WorkerPool(settings, context, set_up, metrics.restart)
-    runner = JobRunner(settings, storage, context, run_job)
+    forks, database = ForkServer("service.api.work.warm"), DatabaseWatch(storage.database)
+    pool = WorkerPool(settings, forks, set_up, metrics.restart)
+    runner = JobRunner(settings, storage, forks, run_job, lambda: pool.size > 0)
     metrics.gauge("queue_depth", "Requests waiting for a worker.", lambda: pool.waiting)
     metrics.gauge("workers_busy", "Workers on a request.", lambda: pool.busy)
     metrics.gauge("workers_ready", "Workers that are warm.", lambda: pool.size)
     metrics.gauge("jobs_running", "Jobs on this replica.", lambda: runner.running)
-    metrics.gauge("database_up", "1 if the last poll for jobs worked.", lambda: runner.database_up)
+    metrics.gauge("database_up", "1 if the database answers.", lambda: not database.down)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         pool.start()
         runner.start()
+        watching = asyncio.create_task(database.run())
         try:
             yield
         finally:
+            watching.cancel()
             await pool.stop()
             await asyncio.to_thread(runner.stop)
+            forks.close()
             storage.database.close()
 
     app: FastAPI = FastAPIOffline(
@@ -68,20 +72,22 @@ def create_app(settings: Settings) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
     app.openapi = openapi_document  # type: ignore[method-assign]
-    dispatcher = Dispatcher(settings, pool, runner, metrics)
+    dispatcher = Dispatcher(settings, pool, runner, database, metrics)
     routes: dict[tuple[str, object], str] = {}
     for endpoint in chain(*ENDPOINTS.values()):
         handler: Callable[[Request], Any]
         match endpoint:
             case Probe():
-                handler = probe_route(endpoint, Replica(pool, metrics))
+                handler = probe_route(endpoint, Replica(pool, forks, metrics))
             case Lookup():
-                handler = lookup_route(endpoint, resources, runner)
+                handler = lookup_route(endpoint, resources, database)
             case _:
                 handler = dispatcher.route(endpoint)
         routes[endpoint.method, handler] = endpoint.route
         # Plain routes: workers validate, so FastAPI's own machinery would only cost time.
         app.add_route(endpoint.path, handler, methods=[endpoint.method], name=endpoint.name)
+    app.add_route("/", to_the_docs, methods=["GET"])
+    app.state.pool = pool
     app.add_exception_handler(HTTPException, _no_such_route)
     keys = Keys(settings.api_keys.get_secret_value())
     app.add_middleware(Gate, keys=keys, metrics=metrics, routes=routes)

@@ -1,5 +1,6 @@
 """Around every request: its id, the key check, the headers, the log line and the metrics."""
 
+import asyncio
 import re
 import time
 import uuid
@@ -13,7 +14,7 @@ from service.api.http.endpoints import OPEN_PATHS, STATIC_PATH
 from service.api.http.exchange import Exchange
 from service.api.http.metrics import Metrics
 from service.api.messages import Reply, unexpected_error
-from service.errors import MarkowitzError
+from service.errors import MarkowitzError, stopping_error
 from service.runtime.logs import logger
 
 _UNSAFE_IN_ID = re.compile(rb"[^A-Za-z0-9._:-]")
@@ -54,12 +55,17 @@ class Gate:
             await send(message)
 
         try:
-            if scope["path"] not in OPEN_PATHS and not scope["path"].startswith(f"{STATIC_PATH}/"):
+            if scope["path"].startswith(f"{STATIC_PATH}/"):
+                # Starlette would refuse a bad range in plain text.
+                scope["headers"] = [pair for pair in scope["headers"] if pair[0] != b"range"]
+            elif scope["path"] not in OPEN_PATHS:
                 exchange.tenant = self._keys.tenant(headers.get(b"authorization", b""))
             await self._app(scope, receive, send_stamped)
         except ClientDisconnect:
             exchange.code = "client_left"
-        except Exception as error:
+        except (Exception, asyncio.CancelledError) as failure:
+            # Only a stop that has run out of time cancels a request.
+            error = stopping_error() if isinstance(failure, asyncio.CancelledError) else failure
             if not isinstance(error, MarkowitzError):
                 logger.exception("request crashed", extra={"request_id": exchange.id})
             if status != _CLIENT_LEFT:

@@ -4,6 +4,7 @@ import asyncio
 import tempfile
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
 from typing import IO
 
 from starlette.requests import Request
@@ -48,9 +49,7 @@ class Intake:
                         self._hold(len(piece), size)
                         if size > _IN_MEMORY_BYTES:
                             timeout.reschedule(due + size / _SLOWEST_BYTES_PER_SECOND)
-                            spool = spool or cleanup.enter_context(
-                                tempfile.NamedTemporaryFile(prefix="markowitz-body-")
-                            )
+                            spool = spool or cleanup.enter_context(_spool())
                             spool.writelines(pieces)
                             spool.flush()
                             pieces.clear()
@@ -72,3 +71,8 @@ class Intake:
 
     def _release(self, size: int) -> None:
         self._held -= size
+
+
+def _spool() -> IO[bytes]:
+    Path(tempfile.gettempdir()).mkdir(0o700, parents=True, exist_ok=True)  # it may be cleaned away
+    return tempfile.NamedTemporaryFile(prefix="markowitz-body-")

@@ -1,39 +1,45 @@
 """The routes without a body, which the server answers itself."""
 
 from collections.abc import Awaitable, Callable
+from typing import Any
 
 from pydantic import BaseModel
+from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
-from starlette.responses import Response, StreamingResponse
+from starlette.responses import RedirectResponse, Response, StreamingResponse
 
 from service.api.http.exchange import Exchange
 from service.api.http.probes import Probe, Replica
 from service.api.operations.context import Context, Resources
 from service.api.operations.records import Lookup
-from service.runtime.runner import JobRunner
+from service.api.reading.document import validate
+from service.runtime.database_watch import DatabaseWatch
+from service.runtime.store.database import unavailable
 
+Route = Callable[[Request], Awaitable[Response]]
 _PAGE_POLICY = {
     "Content-Security-Policy": "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 }
 
 
-def probe_route(probe: Probe, replica: Replica) -> Callable[[Request], Awaitable[Response]]:
+async def to_the_docs(request: Request) -> Response:
+    return RedirectResponse("/docs")
+
+
+def probe_route(probe: Probe, replica: Replica) -> Route:
     async def endpoint(request: Request) -> Response:
         return probe.function(replica)
 
     return endpoint
 
 
-def lookup_route(
-    lookup: Lookup, resources: Resources, runner: JobRunner
-) -> Callable[[Request], Response]:
-    """Not async, so that it waits for the database in a thread."""
-
-    def endpoint(request: Request) -> Response:
+def lookup_route(lookup: Lookup[Any], resources: Resources, database: DatabaseWatch) -> Route:
+    async def endpoint(request: Request) -> Response:
+        parameters = validate(lookup.parameters, request.path_params or dict(request.query_params))
+        if not await database.usable():
+            raise unavailable()
         context = Context(resources, Exchange.of(request.scope).tenant)
-        answer = lookup.function(request.path_params["id"], context)
-        if lookup.method == "DELETE":
-            runner.wake()  # a cancelled job's process should end now
+        answer = await run_in_threadpool(lookup.function, parameters, context)
         if answer is None:
             return Response(status_code=lookup.status)
         if isinstance(answer, BaseModel):

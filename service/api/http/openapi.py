@@ -7,11 +7,12 @@ from typing import Any
 from pydantic import TypeAdapter
 from pydantic.json_schema import GenerateJsonSchema
 
+from api_schemas import sizes
 from api_schemas.problems import Problem
 from service import __version__
 from service.api.examples import EXAMPLES
 from service.api.http.endpoints import ENDPOINTS, OPEN_PATHS
-from service.api.operations.records import Operation, Posted
+from service.api.operations.records import Lookup, Operation, Posted, Submission
 from service.api.writing.problems import MEDIA_TYPE, STATUSES
 
 TITLE = "markowitz-service"
@@ -19,6 +20,13 @@ _DESCRIPTION = (
     "Markowitz++ portfolio construction. Weights, trades, returns and costs are fractions of "
     "portfolio value per trading period, unless a field says otherwise."
 )
+_IDEMPOTENCY_KEY = {
+    "name": "Idempotency-Key",
+    "in": "header",
+    "required": False,
+    "description": "Makes a retry safe: the same key and body give the same job, while it is kept.",
+    "schema": {"type": "string", "minLength": 1, "maxLength": sizes.IDEMPOTENCY_KEY_LENGTH},
+}
 
 
 class _Untitled(GenerateJsonSchema):
@@ -63,6 +71,20 @@ def _content(schema: Any, media_type: str = "application/json") -> dict[str, Any
     return {media_type: {"schema": {"$ref": f"#/components/schemas/{schema.__name__}"}}}
 
 
+def _parameters(lookup: Lookup[Any]) -> list[dict[str, Any]]:
+    fields = lookup.parameters.model_json_schema(schema_generator=_Untitled)["properties"]
+    return [
+        {
+            "name": name,
+            "in": "path" if (in_path := f"{{{name}}}" in lookup.path) else "query",
+            "required": in_path,
+            "description": field.pop("description"),
+            "schema": field.get("anyOf", [field])[0],  # a query has no null
+        }
+        for name, field in fields.items()
+    ]
+
+
 def _operation(tag: str, endpoint: Operation) -> dict[str, Any]:
     success: dict[str, Any] = {"description": "Success"}
     if endpoint.response is not None:
@@ -70,14 +92,18 @@ def _operation(tag: str, endpoint: Operation) -> dict[str, Any]:
     responses = {str(endpoint.status): success}
     operation = {"tags": [tag], "operationId": endpoint.name, "summary": endpoint.summary}
     details: dict[str, Any] = {"responses": responses}
-    failures = {503} if endpoint.name == "readiness" else set()
+    failures = {503} if endpoint.path in OPEN_PATHS else set()
     if endpoint.path not in OPEN_PATHS:
         details["security"] = [{"bearer": []}, {}]
         failures |= {401, 500, 503}
-    if "{id}" in endpoint.path:
-        schema = {"type": "string", "minLength": 1}
-        details["parameters"] = [{"name": "id", "in": "path", "required": True, "schema": schema}]
-        failures |= {404} if endpoint.path.endswith("}") else {404, 409}
+    if isinstance(endpoint, Lookup):
+        details["parameters"] = _parameters(endpoint)
+        if "{id}" not in endpoint.path:
+            failures |= {422}
+        else:
+            failures |= {404} if endpoint.path.endswith("}") else {404, 409}
+    if isinstance(endpoint, Submission):
+        details["parameters"] = [_IDEMPOTENCY_KEY]
     if isinstance(endpoint, Posted):
         content = _content(endpoint.request)
         content["application/json"]["example"] = EXAMPLES[endpoint.name]

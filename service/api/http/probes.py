@@ -12,11 +12,13 @@ from service import __version__
 from service.api.http.metrics import Metrics
 from service.api.operations.records import Operation
 from service.errors import OverloadedError
+from service.runtime.fork_server import ForkServer
 from service.runtime.pool import WorkerPool
 
 
 class Replica(NamedTuple):
     pool: WorkerPool
+    forks: ForkServer
     metrics: Metrics
 
 
@@ -26,6 +28,10 @@ class Probe(Operation):
 
 
 def _health(replica: Replica) -> Response:
+    if replica.forks.stuck:
+        raise OverloadedError(
+            "New processes cannot be started. See the log, and restart the server."
+        )
     body = Health(status="ok", version=__version__).model_dump_json()
     return Response(body, media_type="application/json")
 

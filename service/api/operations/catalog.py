@@ -3,6 +3,7 @@
 from typing import Any
 
 from api_schemas import backtests, forecasts, jobs, optimize, results, risk_models
+from api_schemas.lookups import ById, JobPage, JobPaging, Paging, RiskModelPage
 from service.api import operations as run
 from service.api.operations import stored
 from service.api.operations.records import Batch, Computation, Lookup, Operation, Submission
@@ -32,11 +33,14 @@ _RISK_MODELS: list[Operation] = [
         function=lambda request, context: run.risk_models.run_upload(
             request, context.storage.models, context.tenant)),
     Lookup(
+        "GET /risk-models", "list_risk_models", "List the stored models",
+        parameters=Paging, response=RiskModelPage, function=stored.list_risk_models),
+    Lookup(
         "GET /risk-models/{id}", "get_risk_model", "Describe a stored model",
-        response=risk_models.StoredRiskModel, function=stored.get_risk_model),
+        parameters=ById, response=risk_models.StoredRiskModel, function=stored.get_risk_model),
     Lookup(
         "DELETE /risk-models/{id}", "delete_risk_model", "Delete a stored model",
-        status=204, function=stored.delete_risk_model),
+        parameters=ById, status=204, function=stored.delete_risk_model),
 ]
 _FORECASTS: list[Operation] = [
     Computation(
@@ -83,17 +87,20 @@ _JOBS: list[Operation] = [
         request=backtests.TuningRequest, kind="tuning",
         function=lambda request, _: run.studies.prepare_tuning(request)),
     Lookup(
+        "GET /jobs", "list_jobs", "List the jobs",
+        parameters=JobPaging, response=JobPage, function=stored.list_jobs),
+    Lookup(
         "GET /jobs/{id}", "get_job", "Get a job's state and progress",
-        response=jobs.Job, function=stored.get_job),
+        parameters=ById, response=jobs.Job, function=stored.get_job),
     Lookup(
         "DELETE /jobs/{id}", "delete_job", "Cancel an open job, or delete an ended one",
-        response=jobs.Job, function=stored.delete_job),
+        parameters=ById, response=jobs.Job, function=stored.delete_job),
     Lookup(
         "GET /jobs/{id}/result", "get_job_result", "Get a job's result",
-        response=jobs.JobResult, function=stored.get_job_result),
+        parameters=ById, response=jobs.JobResult, function=stored.get_job_result),
     Lookup(
         "GET /jobs/{id}/report", "get_job_report", "Get a job's HTML report",
-        response="text/html", function=stored.get_job_report),
+        parameters=ById, response="text/html", function=stored.get_job_report),
 ]
 # fmt: on
 

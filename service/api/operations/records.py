@@ -66,7 +66,8 @@ class Submission(Posted[Request]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lookup(Operation):
-    """Reads or deletes what is stored under an id, in a thread of the server."""
+class Lookup(Operation, Generic[Request]):
+    """Reads or deletes what is stored, in a thread of the server."""
 
-    function: Callable[[str, Context], BaseModel | Iterator[bytes] | None]
+    parameters: type[Request]  # those of its path, or else of its query
+    function: Callable[[Request, Context], BaseModel | Iterator[bytes] | None]

@@ -3,36 +3,54 @@
 from collections.abc import Iterator
 
 from api_schemas.jobs import Job
+from api_schemas.lookups import ById, JobPage, JobPaging, ListedRiskModel, Paging, RiskModelPage
 from api_schemas.risk_models import StoredRiskModel
+from service import __version__
 from service.api.operations.context import Context
 from service.api.writing.records import write_job, write_model
 from service.errors import NoResultError
 
 
-def get_risk_model(model_id: str, context: Context) -> StoredRiskModel:
-    record = context.storage.models.find(context.tenant, model_id)
+def list_risk_models(paging: Paging, context: Context) -> RiskModelPage:
+    found, cursor = context.storage.models.listed(context.tenant, paging.limit, paging.after)
+    models = [
+        ListedRiskModel.model_validate(vars(record) | {"kind": "factor" if factors else "dense"})
+        for record, factors in found
+    ]
+    return RiskModelPage(risk_models=models, next=cursor, version=__version__)
+
+
+def get_risk_model(target: ById, context: Context) -> StoredRiskModel:
+    record = context.storage.models.find(context.tenant, target.id)
     header = context.storage.models.header(record)
     return write_model(record, header["assets"], header["factors"])
 
 
-def delete_risk_model(model_id: str, context: Context) -> None:
-    context.storage.models.delete(context.tenant, model_id)
+def delete_risk_model(target: ById, context: Context) -> None:
+    context.storage.models.delete(context.tenant, target.id)
 
 
-def get_job(job_id: str, context: Context) -> Job:
-    return write_job(context.storage.jobs.find(context.tenant, job_id))
+def list_jobs(paging: JobPaging, context: Context) -> JobPage:
+    found, cursor = context.storage.jobs.listed(
+        context.tenant, paging.state, paging.limit, paging.after
+    )
+    return JobPage(jobs=[write_job(job) for job in found], next=cursor, version=__version__)
 
 
-def delete_job(job_id: str, context: Context) -> Job:
-    return write_job(context.storage.jobs.cancel_or_delete(context.tenant, job_id))
+def get_job(target: ById, context: Context) -> Job:
+    return write_job(context.storage.jobs.find(context.tenant, target.id))
 
 
-def get_job_result(job_id: str, context: Context) -> Iterator[bytes]:
-    return _output(job_id, context, "result")
+def delete_job(target: ById, context: Context) -> Job:
+    return write_job(context.storage.jobs.cancel_or_delete(context.tenant, target.id))
 
 
-def get_job_report(job_id: str, context: Context) -> Iterator[bytes]:
-    return _output(job_id, context, "report")
+def get_job_result(target: ById, context: Context) -> Iterator[bytes]:
+    return _output(target.id, context, "result")
+
+
+def get_job_report(target: ById, context: Context) -> Iterator[bytes]:
+    return _output(target.id, context, "report")
 
 
 def _output(job_id: str, context: Context, part: str) -> Iterator[bytes]:

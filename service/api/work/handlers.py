@@ -5,17 +5,23 @@ import time
 from pydantic import BaseModel
 
 from api_schemas.results import OptimizeResponse
-from service.api.messages import Body, Reply, unexpected_error
+from service.api.messages import Reply, Task, unexpected_error
 from service.api.operations.catalog import BY_NAME
 from service.api.operations.context import Context, Resources
 from service.api.operations.records import Batch, Computation, Operation, Submission
+from service.api.reading import memory
 from service.api.reading.body import load, split_batch
-from service.api.reading.document import read
 from service.api.writing.records import write_job
 from service.deadline import Deadline
-from service.errors import InvalidInputError, MarkowitzError, TooLargeError
+from service.errors import (
+    InvalidInputError,
+    MarkowitzError,
+    StorageUnavailableError,
+    out_of_memory_error,
+)
 from service.runtime.logs import configure_logging, safe_trace
 from service.runtime.pool import end_process_after
+from service.runtime.quotas import cap_memory_growth
 from service.runtime.settings import Settings
 
 _GRACE_SECONDS = 0.3  # for code that watches the deadline to stop by itself
@@ -26,17 +32,22 @@ def set_up(settings: Settings) -> None:
     global _resources
     configure_logging(settings.log_level)
     _resources = Resources(settings)
+    if settings.memory_share:
+        cap_memory_growth(settings.memory_share)
 
 
-def handle(operation_name: str, tenant: str, body: Body) -> Reply:
-    call, settings = _Call(tenant, body), _resources.settings
+def handle(task: Task) -> Reply:
+    call, settings = _Call(task), _resources.settings
+    _resources.storage.database.known_down = task.database_down
     end_process_after(max(settings.time_limit_seconds, settings.max_time_limit_seconds))
     try:
-        call.run(BY_NAME[operation_name])
+        call.run(BY_NAME[task.operation])
     except MarkowitzError as error:
         call.reply.refuse(error)
+        needed_database = isinstance(error, StorageUnavailableError)
+        call.reply.untried_database = needed_database and task.database_down
     except MemoryError:
-        call.reply.refuse(TooLargeError("The request needs more memory than a worker has."))
+        call.reply.refuse(out_of_memory_error())
     except Exception as error:
         call.reply.refuse(unexpected_error()).trace = safe_trace(error)
     finally:
@@ -55,23 +66,33 @@ def _deadline(asked: float | None) -> Deadline:
 
 
 class _Call:
-    def __init__(self, tenant: str, body: Body) -> None:
+    def __init__(self, task: Task) -> None:
         self.reply = Reply()
-        self._context = Context(_resources, tenant, _deadline, self.reply.cache_hits)
-        self._body, self._clock = body, time.perf_counter()
+        self._context = Context(
+            _resources,
+            task.tenant,
+            _deadline,
+            self.reply.cache_hits,
+            _resources.settings.memory_share,
+        )
+        self._task, self._clock = task, time.perf_counter()
 
     def run(self, operation: Operation) -> None:
         context = self._context
         match operation:
             case Batch():
-                self.reply.items = split_batch(self._bytes())
-            case Submission():
                 data = self._bytes()
-                operation.function(read(operation.request, data), context)
-                job = context.storage.jobs.submit(context.tenant, operation.kind, data)
+                context.reserve(memory.to_parse(data))
+                self.reply.items = split_batch(data)
+            case Submission():
+                data, jobs = self._bytes(), context.storage.jobs
+                submission = (context.tenant, operation.kind, data, self._task.idempotency_key)
+                if (job := jobs.repeated(*submission)) is None:
+                    operation.function(context.read(operation.request, data), context)
+                    job = jobs.submit(*submission)
                 self._answer(operation, write_job(job), "/jobs")
             case Computation():
-                request = read(operation.request, self._bytes())
+                request = context.read(operation.request, self._bytes())
                 self._lap("parse")
                 self._answer(operation, operation.function(request, context), operation.path)
 
@@ -90,7 +111,7 @@ class _Call:
         self._lap("write")
 
     def _bytes(self) -> bytes:
-        return load(self._body, _resources.settings.max_body_bytes)
+        return load(self._task.body, _resources.settings.max_body_bytes)
 
     def _lap(self, name: str) -> None:
         now = time.perf_counter()

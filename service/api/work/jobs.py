@@ -5,25 +5,35 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from functools import partial
 
+from api_schemas.backtests import Simulation
 from service.api.messages import unexpected_error
 from service.api.operations.catalog import BY_JOB_KIND
 from service.api.operations.context import Context, Resources
-from service.api.reading.document import read
+from service.api.reading import memory
 from service.api.writing.problems import write_problem
-from service.errors import MarkowitzError, SolverFailedError, StorageUnavailableError
+from service.errors import (
+    MarkowitzError,
+    SolverFailedError,
+    StorageUnavailableError,
+    out_of_memory_error,
+)
 from service.reports.page import render_report
 from service.runtime.logs import logger
-from service.runtime.settings import Settings
+from service.runtime.quotas import cap_memory_growth
+from service.runtime.settings import MIB, Settings
 from service.runtime.store.jobs import JobRecord
 
 MOST_ATTEMPTS = 5
+_SWEEP_PROCESS_BYTES = 512 * MIB  # a new interpreter, and its cache of risk forecasts
 _STORAGE_PATIENCE_SECONDS = 600
 
 
 def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None]) -> None:
     from service.runtime.sweepers import open_sweeper  # the server imports this module
 
-    context = Context(Resources(settings), job.tenant)
+    context = Context(Resources(settings), job.tenant, memory_share=settings.memory_share)
+    if settings.memory_share:
+        cap_memory_growth(settings.memory_share)
     jobs, operation = context.storage.jobs, BY_JOB_KIND[job.kind]
     try:
         if job.attempts > MOST_ATTEMPTS:
@@ -31,21 +41,33 @@ def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None
                 f"The job's process ended {MOST_ATTEMPTS} times without a result, perhaps for "
                 "lack of memory. Make the job smaller."
             )
-        work = operation.function(read(operation.request, jobs.request(job)), context)
-        result = work(partial(open_sweeper, settings), progress)
+        request = context.read(operation.request, jobs.request(job))
+        context.reserve(memory.to_run(request) - memory.to_answer(request))
+        work = operation.function(request, context)
+        result = work(partial(open_sweeper, _within_share(settings, context, request)), progress)
         parts = {
             "result": result.model_dump_json().encode(),
             "report": render_report(result).encode(),
         }
     except (StorageUnavailableError, BrokenExecutor):
         return  # not the job's fault, so it goes back to the queue
-    except Exception as error:
+    except Exception as failure:
+        error = out_of_memory_error() if isinstance(failure, MemoryError) else failure
         if not isinstance(error, MarkowitzError):
             logger.exception("job crashed", extra={"job": job.id})
         problem = write_problem(error if isinstance(error, MarkowitzError) else unexpected_error())
         _end(job, "failed", partial(jobs.fail, job, problem.model_dump_json()))
     else:
         _end(job, "succeeded", partial(jobs.succeed, job, parts))
+
+
+def _within_share(settings: Settings, context: Context, request: Simulation) -> Settings:
+    """With no more sweep processes than fit beside the job's own."""
+    if context.memory_share is None:
+        return settings
+    each = _SWEEP_PROCESS_BYTES + memory.to_run(request)
+    fitting = max((context.memory_share - context.reserved) // each, 1)
+    return settings.model_copy(update={"job_workers": min(settings.job_workers, fitting)})
 
 
 def _end(job: JobRecord, state: str, store: Callable[[], bool]) -> None:

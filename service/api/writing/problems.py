@@ -11,6 +11,7 @@ from service.errors import Change, InfeasibleError, InvalidInputError, Markowitz
 MEDIA_TYPE = "application/problem+json"
 STATUSES = {
     "malformed_json": 400,
+    "malformed_request": 400,
     "unauthorized": 401,
     "not_found": 404,
     "method_not_allowed": 405,
