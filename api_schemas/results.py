@@ -143,7 +143,7 @@ class Rounded(Response):
     hard_limits_hold: bool
     """False if the lots are too coarse for a hard limit; a warning says which, and by how much."""
     verdict: Literal["within_limits", "cash_remainder", "breach"] | None = omitted()
-    """Always given. `cash_remainder` is harmless: only a cash limit is missed, a max by less than
+    """Always given. `cash_remainder` means that only a cash limit is missed, a max by less than
     the dearest lot or a positive min by no more than the trading costs. Review a `breach`."""
     summary: Summary | None = omitted()
     """Always given: return, risk and costs at these weights."""

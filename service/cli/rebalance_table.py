@@ -13,7 +13,7 @@ from service.model.wording import percent
 
 _VERDICTS = {
     "within_limits": "The orders keep every hard limit.",
-    "cash_remainder": "The orders keep every hard limit, but for a harmless remainder of cash.",
+    "cash_remainder": "The orders keep every hard limit, but for a remainder of cash.",
     "breach": "BREACH: the orders miss a hard limit. Review them before sending.",
 }
 

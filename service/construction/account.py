@@ -17,6 +17,7 @@ class Account:
     cash: float
     prices: Vector
     lot_sizes: Vector
+    inferred: bool = False  # from weights
 
     @classmethod
     def from_weights(cls, weights: Vector, value: float, prices: Vector, lots: Vector) -> Self:
@@ -26,7 +27,7 @@ class Account:
         shares = np.where(np.abs(shares - tidy) <= 1e-12 * np.abs(tidy), tidy, shares)
         whole = np.round(shares)
         shares = np.where(np.abs(shares - whole) <= 1e-12 * np.abs(whole), whole, shares)
-        return cls(shares, value * round(1 - float(weights.sum()), 15), prices, lots)
+        return cls(shares, value * round(1 - float(weights.sum()), 15), prices, lots, inferred=True)
 
     @cached_property
     def value(self) -> float:

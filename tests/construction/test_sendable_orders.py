@@ -82,6 +82,38 @@ def test_an_overdraft_that_only_other_limits_force_is_reported():
     assert (answer["cash_after"], codes(answer)) == (-1, ["cash_overdrawn"])
 
 
+@pytest.mark.parametrize(("cash", "lot"), [(1e7, 1), (1e5, 0.001), (1e9, 1e-8)])
+def test_fixed_weights_give_way_by_no_more_than_the_costs(cash, lot):
+    pinned = {"kind": "weight", "min": [0.6, 0.4], "max": [0.6, 0.4]}
+    portfolio = {"cash": cash, "prices": [101.3, 45.17], "lot_size": lot}
+    request = plain(0, 1e-4 * np.eye(2), [pinned, FLOOR], portfolio=portfolio)
+    request |= {"costs": {"half_spread": 5e-4}, "objective": {"kind": "min_variance"}}
+    rounded = optimize(request)["rounded"]
+    assert 0 <= rounded["cash"] < 2e-5
+    assert np.abs(np.subtract(rounded["weights"], [0.6, 0.4])).sum() < 5.3e-4
+
+
+def test_a_floor_does_not_force_a_purchase_that_nothing_can_pay_for():
+    floors = {"kind": "weight", "min": 0.01}
+    request = tracker(1 / 3, 1e-4 * np.eye(3), [floors, FLOOR], cash=9e4, prices=[6e5, 100, 50])
+    answer = optimize(request)
+    assert (signed(request, answer), answer["rounded"]["verdict"]) == ([0, 300, 600], "breach")
+
+
+def test_a_remainder_that_one_dear_lot_excuses_is_warned_of():
+    limits = [LONG_ONLY | {"max": 0.5}, INVESTED]
+    answer = optimize(tracker(0.5, 1e-4 * np.eye(2), limits, cash=9e4, prices=[6e5, 100]))
+    assert answer["rounded"]["verdict"] == "cash_remainder"
+    assert "large_cash_remainder" in codes(answer)
+
+
+def test_a_count_that_is_inferred_from_a_weight_is_warned_of():
+    portfolio = {"weights": [0.25, 0.5], "value": 1000, "prices": [30, 10]}
+    answer = optimize(plain(-1e-3, 1e-4 * np.eye(2), [LONG_ONLY], portfolio=portfolio))
+    (warning,) = answer["warnings"]
+    assert (warning["code"], "close 'A0' are" in warning["message"]) == ("inferred_shares", True)
+
+
 def test_fractional_lots_give_exact_decimals():
     prices = [700, 1100, 300]
     request = tracker([0.21, 0.33, 0.46], 1e-4 * np.eye(3), prices=prices, lot_size=0.1)

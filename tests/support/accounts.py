@@ -70,6 +70,8 @@ def _limits(rng, flavour, assets, risk):
             {"kind": "min_trade", "min": 0.2 / size},
         ],
     }.get(flavour, [])
+    if flavour == "deposit" and rng.random() < 0.4:
+        limits[0]["min"] = 0.3 / size
     top, centre = max(1, size // 4), rng.uniform(0.2, 0.45)
     menu = [
         {"kind": "linear", "members": assets[::3], "min": centre - 0.02, "max": centre + 0.02},

@@ -15,7 +15,7 @@ from service.model.problem import Problem
 from service.model.program import Program
 
 SLACK = 5e-13  # a weight this near a bound is on it
-_FINEST_STEP = 1e-12  # as a weight; float64 would lose a smaller one
+_FINEST_LOT = 1e-11  # as a weight; finer ones are traded in tens, or float64 would lose count
 
 
 class Moves(NamedTuple):
@@ -35,8 +35,11 @@ class Grid:
         self.everyone = np.arange(problem.size)
         self.held, self.target = problem.holdings, target
         self.free = np.flatnonzero((target != self.held) & (target != 0))  # traded, and not closed
-        self.lot: Vector = account.lot_sizes * account.prices / account.value  # as a weight
-        closing = -account.shares / account.lot_sizes
+        finest = account.lot_sizes * account.prices / account.value
+        bundles = 10 ** np.maximum(np.ceil(np.log10(_FINEST_LOT / finest)), 0)
+        self.lot_shares: Vector = account.lot_sizes * bundles
+        self.lot: Vector = finest * bundles  # as a weight
+        closing = -account.shares / self.lot_shares
         whole = np.abs(closing - np.round(closing)) <= 1e-13 * np.abs(closing)
         self.closing: Vector = np.where(whole, np.round(closing), closing)
         self._lower, self._upper = program.hard_bounds
@@ -54,9 +57,22 @@ class Grid:
         # No order, closing, and the orders nearest to a minimum size.
         self.landmarks: Matrix = np.array([np.zeros(problem.size), self.closing, *edges])
         self.nearest, self.stranded = self._nearest()
+        self.least_miss = float(
+            self.misses(self.everyone, self.weights(self.everyone, self.nearest)).sum()
+        )
 
     def allow_new_shorts(self) -> None:
         self._floor = np.full_like(self._floor, -inf)
+
+    def spare_purchases(self) -> Vector | None:
+        """Let assets that must buy to get within their limits buy less, and so stay outside.
+        Gives orders to start from, or None if there are no such assets."""
+        forced = (self.nearest > 0) & (self.misses(self.everyone, self.held) > 0) & ~self.stranded
+        if not forced.any():
+            return None
+        self.stranded = self.stranded | forced
+        fewer = np.clip(np.floor(self.lots_to(self.target)), 0, np.abs(self.nearest))
+        return np.where(forced, np.where(self.allows(self.everyone, fewer), fewer, 0), self.nearest)
 
     def lots_to(self, weights: Vector) -> Vector:
         return (weights - self.held) / self.lot
@@ -84,7 +100,7 @@ class Grid:
     def moves(self, assets: Indices, lots: Vector, strides: Matrix) -> Moves:
         """From the orders `lots` to each landmark, and by each row of `strides` either way."""
         now = lots[assets]
-        strides = np.maximum(strides, np.ceil(_FINEST_STEP / self.lot[assets]))
+        strides = np.maximum(strides, 1)
         steps = np.vstack((np.floor(now) + strides, np.ceil(now) - strides))
         bounded = np.clip(steps, self.fewest[assets], self.most[assets])
         steps = np.where(self.stranded[assets], steps, bounded)

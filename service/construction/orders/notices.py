@@ -8,6 +8,7 @@ from service.construction.account import Account
 from service.construction.optimum import Optimum
 from service.construction.orders.fill import Fill
 from service.errors import listed
+from service.model.arrays import names_where
 from service.model.notice import Notice
 from service.model.problem import Problem
 from service.model.wording import figure, label, labels, percent
@@ -16,6 +17,7 @@ from service.model.wording import figure, label, labels, percent
 _COSTLY = 0.05
 # Of a typical asset's volatility: as tracking error and as return, or about 0.5% and 0.05% a year.
 _NOTABLE_RISK, _NOTABLE_RETURN = 0.02, 1e-4
+_LARGE_REMAINDER = 0.05
 _DUST = 1e-6  # a target below this is none
 
 
@@ -29,7 +31,8 @@ def order_notices(problem: Problem, account: Account, optimum: Optimum, fill: Fi
         )
         notices.append(Notice("orders_breach", message, "/portfolio/lot_size"))
     notices += [_miss(problem, account, fill, i) for i in sorted(fill.breaches + fill.remainders)]
-    notices += _overdraft(problem, optimum, fill)
+    notices += _overdraft(problem, optimum, fill) + _large_remainder(fill)
+    notices += _inferred_counts(problem, account, fill)
     return (
         notices + _oversized_lots(problem, account, optimum, fill) + _cost(problem, optimum, fill)
     )
@@ -47,6 +50,10 @@ def _miss(problem: Problem, account: Account, fill: Fill, index: int) -> Notice:
     else:
         amount += f", at {figure(limit, side, state.value, 4)}"
     remedy = "Widen it, or use smaller lots."
+    if limit.quantity.kind == "cash" and fill.cash < min(limit.lower, 0):
+        remedy = "Cash is overdrawn, and the assets' own limits allow no more sales. Widen those."
+    elif state.violation <= 2 * fill.evaluation.trading_cost:
+        remedy = "The target leaves no room for whole lots and for paying trading costs. Widen it."
     if index in fill.remainders:
         cause = "less than the dearest lot" if side > 0 else "no more than the trading costs"
         remedy = f"That is {cause}, and cash is not overdrawn."
@@ -64,6 +71,32 @@ def _overdraft(problem: Problem, optimum: Optimum, fill: Fill) -> list[Notice]:
         "cash limit with a min of 0 to forbid that."
     )
     return [Notice("cash_overdrawn", message, "/limits")]
+
+
+def _large_remainder(fill: Fill) -> list[Notice]:
+    """The verdict allows for the dearest lot, however dear that is."""
+    miss = max((fill.evaluation.limits[index].violation for index in fill.remainders), default=0.0)
+    if miss <= _LARGE_REMAINDER:
+        return []
+    message = (
+        f"The orders leave {percent(fill.cash)} in cash, {percent(miss)} of the portfolio outside "
+        "its limit. Review them: use smaller lots, or leave out assets whose lots are too dear."
+    )
+    return [Notice("large_cash_remainder", message, "/portfolio/lot_size")]
+
+
+def _inferred_counts(problem: Problem, account: Account, fill: Fill) -> list[Notice]:
+    if not account.inferred:
+        return []
+    lots = fill.orders / account.lot_sizes
+    odd = (np.abs(lots - np.round(lots)) > 1e-6) & (fill.orders != np.round(fill.orders))
+    if not (names := names_where(problem.assets, odd)):
+        return []
+    message = (
+        f"The orders that close {listed(names)} are for fractions of a share, inferred from "
+        "weights. Send portfolio.shares and cash, to close what is really held."
+    )
+    return [Notice("inferred_shares", message, "/portfolio/weights")]
 
 
 def _oversized_lots(

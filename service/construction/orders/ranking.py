@@ -17,7 +17,8 @@ from service.model.program import Program, Row
 _CASH_SLACK = 1e-14  # a hundredth of a cent in ten billion
 _EQUALITY = 1e-9  # the width of a range that is one, in its limit's unit
 _RANKS = np.array([0.0, 1.0, 1e6, 1e12])  # what a miss weighs at each level
-_OWN_MISS_UNIT = 1e-3  # so that no other sum is worth a larger miss of an asset's own limits
+_OWN_EMPHASIS = 1e3  # so that no other sum is worth a larger miss of an asset's own limits
+_HARM = 1e3  # in the objective's slopes: the price of missing one limit for the sake of a higher
 
 
 class Level(IntEnum):
@@ -46,7 +47,7 @@ class Ranking:
         grid = measures.grid
         used = (grid.target != 0) | (grid.target != grid.held)
         self.typical_lot = float(np.median(grid.lot[used] if used.any() else grid.lot))
-        ranges = [_Range(OWN_MISS, -inf, 0.0, Level.BREACH, _OWN_MISS_UNIT)]
+        ranges = [_Range(OWN_MISS, -inf, grid.least_miss, Level.BREACH)]
         for row, dual in zip(program.rows, row_duals.tolist(), strict=True):
             ranges += self._ranges(row, dual)
         for form, most in measures.counts:
@@ -64,7 +65,9 @@ class Ranking:
         self.hard: Mask = self.levels > Level.SOFT
         self.widths: Vector = (table[2] - table[1]) / self.units
         self.equalities: Mask = self.hard & (self.widths <= _EQUALITY)
-        self.weights: Vector = self.hard / self.units
+        self._emphasis = np.where(self.columns == OWN_MISS, _OWN_EMPHASIS, 1.0) / self.units
+        self.weights: Vector = self.hard * self._emphasis
+        self._harm = _HARM * program.unit * self.weights
 
     def _ranges(self, row: Row, dual: float) -> list[_Range]:
         cash = self._measures.is_cash(row)
@@ -86,8 +89,10 @@ class Ranking:
         return ranges
 
     def rank_levels(self) -> None:
-        """From now on, a miss outweighs any at the levels below it."""
-        self.weights = _RANKS[self.levels] / self.units
+        """From now on, a miss outweighs any at the levels below it; but those are missed by as
+        little as will do, whatever the objective would gain."""
+        self.weights = _RANKS[self.levels] * self._emphasis
+        self._prices = self._prices + self._harm
 
     def forgive(self, which: Mask) -> None:
         """Stop chasing pennies: these may be missed by half a lot, or cash be a lot too high."""
@@ -127,7 +132,7 @@ class Ranking:
         """Minus the objective of the target, whose cash has not yet paid for its trades."""
         values = values.copy()
         values[NET_CASH] = values[GROSS_CASH]
-        outside = self.outside(self.quantities(values), self.strict)
+        outside = self.outside(self.quantities(values), self.strict) * ~self.hard
         return float(self._unpriced(values) + outside @ self._prices)
 
     def model(self, values: Matrix) -> Vector:

@@ -37,28 +37,26 @@ def round_to_lots(
         # For a Sharpe ratio, this aversion makes the program agree with it near the target.
         program = replace(program, risk_aversion=solved.program.risk_aversion)
         duals = solved.solution.row_duals
-    rounding = _Rounding(problem, program, account, target, duals, deadline)
+    grid = Grid(problem, program, account, target)
+    measures = Measures(problem, program, grid, account.cash / account.value)
+    rounding = _Rounding(measures, program, duals, grid.nearest, deadline)
     rounding.keep_limits()
+    if rounding.overdrawn and (start := grid.spare_purchases()) is not None:
+        rounding = _Rounding(measures, program, duals, start, deadline)
+        rounding.keep_limits()
     rounding.improve()
     lots = rounding.lots
-    return np.where(lots == rounding.grid.closing, -account.shares, lots * account.lot_sizes) + 0.0
+    return np.where(lots == grid.closing, -account.shares, lots * grid.lot_shares) + 0.0
 
 
 class _Rounding:
     def __init__(
-        self,
-        problem: Problem,
-        program: Program,
-        account: Account,
-        target: Vector,
-        duals: Vector,
-        deadline: Deadline,
+        self, measures: Measures, program: Program, duals: Vector, start: Vector, deadline: Deadline
     ) -> None:
-        self.grid = grid = Grid(problem, program, account, target)
-        self._program, self._deadline = program, deadline
-        self._measures = Measures(problem, program, grid, account.cash / account.value)
-        self._ranking = Ranking(self._measures, program, duals)
-        self._search = Search(self._measures, self._ranking, self._measures.position(grid.nearest))
+        self.grid = grid = measures.grid
+        self._measures, self._program, self._deadline = measures, program, deadline
+        self._ranking = Ranking(measures, program, duals)
+        self._search = Search(measures, self._ranking, measures.position(start))
         # Assets that were to be closed, or not to trade, are the last resort.
         self._groups = (grid.free, grid.everyone)
 
@@ -66,21 +64,24 @@ class _Rounding:
     def lots(self) -> Vector:
         return self._search.position.lots
 
+    @property
+    def overdrawn(self) -> bool:
+        return bool(self._missed()[self._ranking.levels == Level.OVERDRAFT].any())
+
     def keep_limits(self) -> None:
         ranking, search = self._ranking, self._search
         if not self._missed().any():
             return
         ranking.forgive(ranking.equalities & self._missed())
         search.repair(*self._groups)
-        # Cash need not be met to the cent, and no order can mend a stranded asset's own limits.
+        # Cash need not be met to the cent.
         wanted = ranking.hard & ~(ranking.equalities & (ranking.levels == Level.REMAINDER))
-        wanted[0] = False
         if self._settle(wanted) and search.repair(*self._groups):
             return
         ranking.forgive(self._missed() & (ranking.widths < ranking.typical_lot))
         ranking.rank_levels()
         search.repair(*self._groups)
-        if self._missed()[1:][ranking.levels[1:] >= Level.BREACH].any():
+        if self._missed()[ranking.levels >= Level.BREACH].any():
             self.grid.allow_new_shorts()
             search.repair(*self._groups)
             if self._settle(wanted & (ranking.levels >= Level.BREACH)):

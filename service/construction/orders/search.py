@@ -20,6 +20,7 @@ _VERIFIED = 5  # pairs that are tried exactly; their effect on a concentration i
 _STEP_OVERHEAD = 20_000  # NumPy's cost per step, in entries
 _REPAIR_WORK = 3e8  # in entries, which take about 10 ns each
 _STRIDES_PER_MISS = 4
+_SHARES_OF_MISS = np.array([1, 1 / 32, 1 / 1024])  # tried when that stride does not help
 
 
 class Search:
@@ -56,11 +57,13 @@ class Search:
         return self._pair(cheapest, cheapest, scorer())
 
     def moves(self, assets: Indices, *sizes: float) -> Moves:
-        """By one and two lots, and by as many as would offset a typical and a dear lot."""
+        """By one and two lots, by as many as would offset a typical and a dear lot, and by half
+        the way to the target."""
         lot = self._grid.lot
         spans = np.array([self.ranking.typical_lot, 4 * self.ranking.typical_lot, *sizes])
+        astray = np.abs(self.position.lots - self._grid.nearest)[assets]
         ones = np.ones(assets.size)
-        strides: Matrix = np.vstack((ones, 2 * ones, spans[:, None] / lot[assets]))
+        strides: Matrix = np.vstack((ones, 2 * ones, spans[:, None] / lot[assets], astray / 2))
         return self._grid.moves(assets, self.position.lots, np.round(strides))
 
     def cheapest(self, moves: Moves, count: int) -> Moves:
@@ -85,7 +88,7 @@ class Search:
         """As the weight that would have to move."""
         ranking = self.ranking
         outside = ranking.outside(ranking.quantities(self.position.values), ranking.bounds)
-        return float((outside / ranking.units)[1:][ranking.hard[1:]].max(initial=0.0))
+        return float((outside / ranking.units)[ranking.hard].max(initial=0.0))
 
     def _mend(self, assets: Indices, paired: bool) -> bool:
         def scorer() -> Score:
@@ -97,7 +100,7 @@ class Search:
         strides = np.floor(miss / _STRIDES_PER_MISS / self._grid.lot[assets])
         if self._singles(self._grid.moves(assets, self.position.lots, strides[None]), scorer):
             return True
-        moves = self.moves(assets, miss)
+        moves = self.moves(assets, *(miss * _SHARES_OF_MISS))
         if self._singles(moves, scorer):
             return True
         if not paired:
