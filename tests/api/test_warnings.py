@@ -44,6 +44,7 @@ def found(result):
         ("estimate_covariance", {"prices": abs(RETURNS)}, "price_jump", "/prices/"),
         ("estimate_covariance", {"returns": RETURNS[:2]}, "singular_covariance", "/returns"),
         ("estimate_covariance", {"returns": RETURNS[:, [0, 1, 1]]}, "singular_covariance", "/ret"),
+        ("estimate_covariance", {"returns": RETURNS, "half_life": 0.94}, "looks_like_decay", "/h"),
         ("winsorize", {"mean": [8, 12, 6]}, "looks_like_percent", "/mean"),
         ("gaussianize", {"mean": [8, 12, 6]}, "looks_like_percent", "/mean"),
         ("combine_means", {"means": [3e-4, 0.08]}, "looks_annual", "/means/1"),
@@ -83,6 +84,7 @@ def test_a_stored_model_in_percent(tmp_path):
         ("/policy/limits/2", {"kind": "risk", "max": 0.1}, "looks_annual", None),
         ("/policy/limits/0/max", 40, "looks_like_percent", "/policy/limits/0"),
         ("/market/half_spread", [[0.05] * 6] * 59 + [[0] * 6], "looks_like_percent", None),
+        ("/policy/periods_per_year", 12, "periods_mismatch", None),
         ("/benchmark", 100 / 6, "looks_like_percent", None),
         ("/stress/return_shift", -0.1, "looks_annual", None),
         ("/policy/forecast/min_history", 4, "singular_covariance", "/start"),
@@ -121,6 +123,24 @@ def test_fixed_weights_and_market_weights_in_percent():
 def test_an_error_carries_the_warning_that_explains_it(limit, code, route):
     problem = refusal(plain(4e-4, 1e-4 * np.eye(3), [INVESTED, LONG_ONLY, limit]), route)
     assert (problem["code"], found(problem)) == ("infeasible", [(code, "/limits/2")])
+
+
+@pytest.mark.parametrize(
+    ("pointer", "value", "code"),
+    [
+        ("/costs/volume", 4e8, "looks_like_amount"),
+        ("/limits/1", {"kind": "risk", "max": 0.02, "active": True}, "looks_annual"),
+        (
+            "/limits/1",
+            {"kind": "weight", "min": -2, "max": 2, "active": True},
+            "looks_like_percent",
+        ),
+        ("/risk_model/covariance", 0.012 * np.eye(3), "looks_annual"),
+    ],
+)
+def test_other_slips_of_unit(pointer, value, code):
+    request = plain(4e-4, 1e-4 * np.eye(3), [INVESTED, LONG_ONLY], benchmark=1 / 3)
+    assert [got for got, _ in found(optimize(changed(request, pointer, value)))] == [code]
 
 
 def test_other_errors_carry_warnings_too():

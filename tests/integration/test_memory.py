@@ -97,7 +97,7 @@ def test_what_would_not_fit_is_refused_and_the_rest_is_served(tmp_path):
             request = factor_instance(300, 10, 0).request() | {"options": {"solver": solver}}
             assert server.post("/optimize", request).status_code == 200
 
-        # Nothing estimates an answer's per-asset rows, so here only the worker's own cap can stop it.
+        # The estimate leaves out an answer's per-asset rows, so the worker's own cap stops this.
         many = factor_instance(20_000, 2, 0).request()
         many["limits"] = [{"kind": "weight", "min": -1, "max": 1}] * 150
         assert server.post("/optimize", many).json()["code"] in ("too_large", "solver_failed")

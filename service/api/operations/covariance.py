@@ -8,6 +8,7 @@ from service.api.reading.estimators import read_covariance_spec
 from service.api.reading.market import Histories
 from service.api.reading.plausibility import check_price_moves, check_returns
 from service.api.reading.risk import require_dense_size
+from service.api.reading.units import check_half_life
 from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError, listed
 from service.forecasts.covariance import estimate
@@ -21,6 +22,7 @@ from service.model.risk import RiskModel
 def run_covariance(request: schemas.CovarianceRequest) -> schemas.CovarianceResponse:
     pointer = "/prices" if request.returns is None else "/returns"
     with carried([]) as notices:
+        notices += check_half_life(request.half_life, "")
         returns = _returns(request, pointer, notices)
         model = estimate(read_covariance_spec(request, min(returns.shape), ""), returns)
     risk = schemas.EstimatedRisk(assets=request.assets)

@@ -19,7 +19,7 @@ _LARGEST_MARKET = 1.5  # as a sum of weights
 _SMALLEST_PRICE = 0.5  # a typical return above this is a price, or one plus a return
 
 
-def check_problem(problem: Problem) -> list[Notice]:
+def check_problem(problem: Problem, value: float | None) -> list[Notice]:
     forecast, costs, periods = problem.forecast, problem.costs, problem.periods_per_year
     volatility = units.median(problem.risk.volatility)
     notices = [
@@ -36,6 +36,7 @@ def check_problem(problem: Problem) -> list[Notice]:
     return [
         *notices,
         *units.check_half_spread(costs.half_spread, "/costs/half_spread"),
+        *units.check_volume(costs.volume, value),
         *units.check_holdings(problem.holdings, "/portfolio/weights"),
         *units.check_benchmark(problem.benchmark),
         *units.check_limits(problem.limits, volatility, periods),
@@ -114,7 +115,7 @@ def check_views(
         pointer = f"{at}/views/{index}/mean"
         notices += units.check_holdings(weights, f"{at}/views/{index}/weights")
         notices += units.check_against_volatility(
-            "view's mean", abs(mean), volatility_of(weights), pointer
+            "view's mean", abs(mean), volatility_of(weights), pointer, most=1.5
         )
     return notices
 
@@ -127,6 +128,7 @@ def check_policy(policy: Policy, volatility: float) -> list[Notice]:
     borrow = 0.0 if costs.borrow == "cash_rate" else costs.borrow
     notices = [
         *units.check_cash_return(forecast.risk_free or 0.0, periods, "/policy/forecast/risk_free"),
+        *units.check_half_life(forecast.covariance.half_life, "/policy/forecast"),
         *units.check_fees(costs.short, borrow, periods, "/policy/costs"),
         *units.check_limits(policy.limits, volatility * sqrt(policy.dates_per_period), periods),
     ]

@@ -30,7 +30,12 @@ class Rebalance:
 def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Rebalance:
     with carried([]) as notices:
         problem, account = _problem(request, lookup, notices)
-    return Rebalance(request, problem, account, notices + check_problem(problem))
+    return Rebalance(
+        request,
+        problem,
+        account,
+        notices + check_problem(problem, account.value if account else None),
+    )
 
 
 def _problem(

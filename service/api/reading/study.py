@@ -64,7 +64,7 @@ def _study(request: schemas.Simulation, notices: list[Notice]) -> Prepared:
         rebalances_per_year=conventional_periods(market.dates, request.rebalance),
         dates_per_year=conventional_periods(market.dates),
     )
-    notices += check_benchmark(benchmark)
+    notices += check_benchmark(benchmark) + _odd_periods(policy, maker.rebalances_per_year)
     given = maker({}, notices)
     notices += check_policy(given, typical_volatility(market.returns))
     notices += check_policy_views(given, market)
@@ -104,6 +104,16 @@ def row_within(market: Market, date: datetime.date, first: int, last: int, point
         span = f"{market.dates[min(first, last)]} to {market.dates[last]}"
         raise InvalidInputError(f"{date} is outside {span}. Choose a date within.", pointer)
     return row
+
+
+def _odd_periods(policy: schemas.Policy, shown: float) -> list[Notice]:
+    if policy.periods_per_year is None or 0.6 < policy.periods_per_year / shown < 1.6:
+        return []
+    message = (
+        f"periods_per_year is {policy.periods_per_year:g}, but the dates give about {shown:g} "
+        "rebalances a year, so annual limits will be far off. Leave it out, or correct it."
+    )
+    return [Notice("periods_mismatch", message, "/policy/periods_per_year")]
 
 
 def _too_few_returns(forecast: schemas.PolicyForecast, market: Market, first: int) -> list[Notice]:

@@ -5,7 +5,7 @@ implausible even for a whole year is reported.
 """
 
 from collections.abc import Sequence
-from math import inf, sqrt
+from math import inf, log, sqrt
 
 import numpy as np
 
@@ -15,10 +15,12 @@ from service.model.limits import Linear
 from service.model.notice import Notice
 
 # Beyond these, an annual figure for a typical asset is implausible.
-_ANNUAL_VOLATILITY = 2.0
+_ANNUAL_VOLATILITY = 1.5
 _ANNUAL_MEAN = 5.0
 _ANNUAL_RATE = 0.5
 _WIDEST_HALF_SPREAD = 0.02
+# In currency. The first allows for yen and won, and the second stands in for an unknown value.
+_LARGEST_VOLUME, _SMALL_PORTFOLIO = 1e12, 1e6
 _OUTLIER_DEVIATIONS = 25.0
 # By kind, a min and a max that are more likely percentages than fractions.
 _PERCENT_BOUNDS = {
@@ -54,7 +56,8 @@ def _per_period(
 
 
 def check_volatility(volatility: float, periods: float | None, pointer: str) -> list[Notice]:
-    return _per_period("volatility", volatility, periods, _ANNUAL_VOLATILITY, pointer, 0.5)
+    most = _ANNUAL_VOLATILITY if periods else 0.99  # a matrix of correlations has 1
+    return _per_period("volatility", volatility, periods, most, pointer, 0.5)
 
 
 def check_mean(
@@ -64,11 +67,11 @@ def check_mean(
 
 
 def check_against_volatility(
-    what: str, size: float, volatility: float, pointer: str
+    what: str, size: float, volatility: float, pointer: str, most: float = 3.0
 ) -> list[Notice]:
-    if not 0 < 3 * volatility < size:
+    if not 0 < most * volatility < size:
         return []
-    message = f"The {what} is over three volatilities. Give both for the same period."
+    message = f"The {what} is over {most:g} volatilities. Give both for the same period."
     return [Notice("looks_annual", message, pointer)]
 
 
@@ -101,6 +104,27 @@ def check_holdings(weights: Vector, pointer: str) -> list[Notice]:
 def check_benchmark(benchmark: Vector | None) -> list[Notice]:
     total = 0.0 if benchmark is None else float(benchmark.sum())
     return check_fraction("benchmark's sum", total, 20, "/benchmark")
+
+
+def check_volume(volume: Vector | None, value: float | None) -> list[Notice]:
+    typical = 0.0 if volume is None else median(volume)
+    if typical * (value or _SMALL_PORTFOLIO) <= _LARGEST_VOLUME:
+        return []
+    message = (
+        f"The typical volume is {typical:.3g} times the portfolio's value. Divide the value traded "
+        "by the portfolio's, instead of sending currency or shares."
+    )
+    return [Notice("looks_like_amount", message, "/costs/volume")]
+
+
+def check_half_life(half_life: float, at: str) -> list[Notice]:
+    if half_life >= 1:
+        return []
+    message = (
+        f"A half-life of {half_life:g} periods forgets almost at once. If that is a decay factor, "
+        f"its half-life is {log(0.5) / log(half_life):.3g}."
+    )
+    return [Notice("looks_like_decay", message, f"{at}/half_life")]
 
 
 def check_outlier(
@@ -147,6 +171,10 @@ def check_limits(limits: Sequence[Limit], volatility: float, periods: float) -> 
 
 def _suspect(limit: Limit, side: int, size: float, volatility: float, periods: float) -> bool:
     match limit.quantity.kind:
+        case "risk" if limit.quantity.active:
+            return size > volatility and size * sqrt(periods) > 0.25
+        case "weight" if limit.quantity.active:
+            return size > 1.5
         case "risk":
             return size > 3 * volatility and size * sqrt(periods) > 0.75
         case "turnover":
