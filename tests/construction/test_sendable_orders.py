@@ -93,6 +93,11 @@ def test_fixed_weights_give_way_by_no_more_than_the_costs(cash, lot):
     assert np.abs(np.subtract(rounded["weights"], [0.6, 0.4])).sum() < 5.3e-4
 
 
+def test_lots_finer_than_float64_counts_still_leave_only_a_remainder():
+    request = book(LONG_ONLY, INVESTED, cash=1e9, lot_size=1e-8)
+    assert optimize(request)["rounded"]["verdict"] == "cash_remainder"
+
+
 def test_a_floor_does_not_force_a_purchase_that_nothing_can_pay_for():
     floors = {"kind": "weight", "min": 0.01}
     request = tracker(1 / 3, 1e-4 * np.eye(3), [floors, FLOOR], cash=9e4, prices=[6e5, 100, 50])

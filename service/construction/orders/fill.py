@@ -83,5 +83,6 @@ def _is_remainder(problem: Problem, account: Account, evaluation: Evaluation, in
     if limit.quantity.kind != "cash":
         return False
     if state.value > limit.upper:
-        return state.violation < float((account.lot_sizes * account.prices).max()) / account.value
+        dearest = float((account.lot_sizes * account.prices).max()) / account.value
+        return state.violation < max(dearest, HARD_TOLERANCE)
     return state.value >= 0 and state.violation <= evaluation.trading_cost + _TOLERANCE
