@@ -13,7 +13,7 @@ test: .venv/dev.stamp
 	$(BIN)/markowitz warm
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" $(ARGS)
 
-# Needs Python 3.11 and 3.13; and PostgreSQL, nginx and npm, which .ci/run installs.
+# Needs Python 3.11 and 3.13; and PostgreSQL, PgBouncer, nginx, a JDK, cc and npm, which .ci/run installs.
 integration: .venv/integration.stamp
 	$(BIN)/markowitz warm
 	$(BIN)/pytest -n 2 --dist loadfile -m integration $(ARGS)

@@ -4,7 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from service.runtime.quotas import usable_cpus
+from service.api.http.app import create_app
+from service.errors import StorageUnavailableError
+from service.runtime.quotas import memory_limit, usable_cpus
+from service.runtime.settings import Settings
 from tests.support.calls import example, optimize
 from tests.support.server import Server
 from tests.support.store_cases import StoreCases
@@ -54,3 +57,26 @@ def test_the_worker_count_respects_cgroup_limits(files, expected, tmp_path, monk
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert usable_cpus(tmp_path, tmp_path / "own") == expected
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"memory.max": "max"}, None),
+        ({"a/b/memory.max": "max", "a/memory.max": "2000", "memory.max": "3000"}, 2000),
+        ({"memory/memory.limit_in_bytes": "9223372036854771712"}, None),
+        ({"memory/memory.limit_in_bytes": "4000"}, 4000),
+    ],
+)
+def test_the_memory_limit_comes_from_the_cgroup(files, expected, tmp_path):
+    for name, text in (files | {"own": "0::/a/b"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert memory_limit(tmp_path, tmp_path / "own") == expected
+
+
+def test_too_old_a_sqlite_is_refused_by_name(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 7, 17))
+    monkeypatch.setattr(sqlite3, "sqlite_version", "3.7.17")
+    with pytest.raises(StorageUnavailableError, match=r"SQLite 3\.7\.17, but 3\.24"):
+        create_app(Settings(database_url=f"sqlite:///{tmp_path}/markowitz.db"))

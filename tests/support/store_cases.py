@@ -39,12 +39,79 @@ class StoreCases:
         with ThreadPoolExecutor() as threads:
             assert list(threads.map(chunk_count, replicas)) == [0] * 4
         with replicas[0].database.transaction() as connection:
-            context = MigrationContext.configure(connection)
+            context = MigrationContext.configure(
+                connection, opts={"version_table": tables.VERSION_TABLE}
+            )
             assert context.get_current_revision() == tables.REVISION
             assert compare_metadata(context, tables.metadata) == []
-            connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")
+            connection.exec_driver_sql("UPDATE markowitz_version SET version_num = '9999'")
         with pytest.raises(StorageUnavailableError, match="later release"):
             chunk_count(connect())
+
+    @pytest.fixture
+    def execute(self, url, connect):
+        """Runs statements as another application would, before the service has migrated."""
+        connect().database._backend.begin().close()  # which makes SQLite's folder
+        engine = sa.create_engine(
+            url.replace("postgresql:", "postgresql+psycopg:"), poolclass=sa.NullPool
+        )
+
+        def execute(*statements):
+            with engine.begin() as connection:
+                results = [connection.exec_driver_sql(statement) for statement in statements]
+                return results[-1].all() if results[-1].returns_rows else None
+
+        return execute
+
+    @pytest.mark.parametrize("theirs", ["0001", "4f2a9c"])
+    def test_another_applications_revision_is_left_alone(self, connect, execute, theirs):
+        execute(
+            "CREATE TABLE alembic_version (version_num VARCHAR(32))",
+            f"INSERT INTO alembic_version VALUES ('{theirs}')",
+        )
+        assert chunk_count(connect()) == 0
+        assert execute("SELECT * FROM alembic_version") == [(theirs,)]
+
+    def test_another_applications_table_is_named(self, connect, execute):
+        execute("CREATE TABLE jobs (title VARCHAR(9))")
+        with pytest.raises(StorageUnavailableError, match="another application's table 'jobs'"):
+            chunk_count(connect())
+
+    def test_the_tables_of_release_1_0_0_are_adopted(self, connect, execute):
+        job = connect().jobs.submit("", "backtest", b"{}")
+        execute(
+            "CREATE TABLE alembic_version AS SELECT * FROM markowitz_version",
+            "DROP TABLE markowitz_version",
+        )
+        assert connect().jobs.claim().id == job.id
+
+    def test_racing_retries_make_one_job_until_it_expires(self, connect):
+        replicas = [connect(job_ttl_seconds=0.01).jobs for _ in range(4)]
+        with ThreadPoolExecutor() as threads:
+            (job,) = set(threads.map(lambda jobs: jobs.submit("", "tuning", b"{}", "k"), replicas))
+        assert replicas[0].listed("", None, 10, None) == ([job], None)
+        assert replicas[0].succeed(replicas[0].claim(), {})
+        time.sleep(0.05)
+        assert replicas[0].submit("", "backtest", b"[]", "k").state == "queued"
+
+    def test_pages_miss_and_repeat_nothing_when_times_tie(self, connect, monkeypatch):
+        storage, listed, cursor = connect(), [], None
+        monkeypatch.setattr("service.runtime.store.jobs.time.time", lambda: 1.7e9 + 1 / 3)
+        ids = [storage.jobs.submit("", "backtest", b"{}").id for _ in range(7)]
+        for _ in range(3):
+            jobs, cursor = storage.jobs.listed("", None, 3, cursor)
+            listed += [job.id for job in jobs]
+        assert (listed, cursor) == (sorted(ids, reverse=True), None)
+
+    def test_racing_uploads_of_one_model_keep_one_copy(self, connect):
+        storage = connect()
+        with ThreadPoolExecutor(4) as threads:
+            records = threads.map(
+                lambda _: storage.models.put("", ID, {}, {"root": memoryview(bytes(10**6))}),
+                range(4),
+            )
+            assert len({record.blob for record in records}) == 1
+        assert chunk_count(storage) == 2
 
     def test_large_parts_come_back_whole_and_go_without_a_trace(self, connect):
         storage, data = connect(), bytes(range(251)) * 40_000

@@ -1,6 +1,8 @@
 """SQLite, in one file."""
 
 import sqlite3
+import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import sqlalchemy as sa
 from service.errors import StorageUnavailableError
 
 _OLDEST = (3, 24)  # the first with ON CONFLICT in an INSERT
+_SWITCH_ATTEMPTS = 2
 
 
 class Sqlite:
@@ -32,6 +35,8 @@ class Sqlite:
         driver: Any = connection.connection.driver_connection
         if not driver.in_transaction:
             connection.exec_driver_sql("BEGIN IMMEDIATE")
+            # An old SQLite describes tables from a stale copy of the schema, until a query.
+            connection.exec_driver_sql("SELECT count(*) FROM sqlite_master").close()
 
     def cause(self, error: BaseException) -> str:
         """For the log."""
@@ -44,8 +49,15 @@ class Sqlite:
         Path(self.engine.url.database or "").parent.mkdir(0o700, parents=True, exist_ok=True)
 
 
-def _configure(connection: Any, _: Any) -> None:
+def _configure(connection: Any, record: Any) -> None:
     # Readers never wait for a writer, and a commit is on disk before it is acknowledged.
-    connection.execute("PRAGMA journal_mode = WAL")
+    for _ in range(_SWITCH_ATTEMPTS):
+        # Two that switch a new file at once are refused without the usual wait.
+        with suppress(sqlite3.OperationalError):
+            connection.execute("PRAGMA journal_mode = WAL")
+            break
+        time.sleep(0.05)
+    else:
+        connection.execute("PRAGMA journal_mode = WAL")
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute("PRAGMA journal_size_limit = 67108864")
