@@ -15,6 +15,8 @@ services:
     ports: ["127.0.0.1:8000:8080"]
     volumes: ["./nginx.conf:/etc/nginx/conf.d/default.conf:ro"]
     networks: [front]
+    # Its image stops it gracefully, and it must outlast the requests that the replicas finish.
+    stop_grace_period: 90s
     restart: unless-stopped
     depends_on:
       markowitz: {condition: service_healthy, restart: true}

@@ -28,6 +28,8 @@ spec:
             - {name: http, containerPort: 8000}
           envFrom:
             - secretRef: {name: markowitz}
+          env:
+            - {name: MARKOWITZ_JOB_SLOTS, value: "0"}
           resources:
             requests: {cpu: "2", memory: 2Gi}
             limits: {cpu: "2", memory: 6Gi}
@@ -55,6 +57,63 @@ spec:
       volumes:
         - name: tmp
           emptyDir: {sizeLimit: 3Gi}
+---
+# Jobs have replicas of their own, outside the Service. Under a CPU quota, a job's low priority
+# would not keep it from using up the time that requests need.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: markowitz-jobs
+spec:
+  replicas: 1
+  selector:
+    matchLabels: {app: markowitz-jobs}
+  template:
+    metadata:
+      labels: {app: markowitz-jobs}
+    spec:
+      automountServiceAccountToken: false
+      # Service links would set MARKOWITZ_PORT to a URL.
+      enableServiceLinks: false
+      terminationGracePeriodSeconds: 30
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: markowitz
+          image: markowitz-service:1.1.0
+          ports:
+            - {name: http, containerPort: 8000}
+          envFrom:
+            - secretRef: {name: markowitz}
+          env:
+            - {name: MARKOWITZ_WORKERS, value: "1"}
+            - {name: MARKOWITZ_JOB_SLOTS, value: "1"}
+          resources:
+            requests: {cpu: "2", memory: 2Gi}
+            limits: {cpu: "2", memory: 8Gi}
+          securityContext:
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          startupProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            failureThreshold: 90
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 5
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 10
+            timeoutSeconds: 3
+          volumeMounts:
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - name: tmp
+          emptyDir: {sizeLimit: 1Gi}
 ---
 apiVersion: v1
 kind: Service

@@ -1,6 +1,6 @@
 """Generated clients read a typed success and a typed error from a real server."""
 
-import importlib
+import importlib.util
 import json
 import os
 import shutil
@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from service.api.examples import EXAMPLES
+from service.api.http.java import java_document
 from tests.releases.surface import RELEASES
 from tests.support.calls import changed, example
 from tests.support.server import ROOT, Server
@@ -76,7 +77,7 @@ def test_a_client_of_an_earlier_release_reads_todays_answers(
 
 def test_python(server, tmp_path, monkeypatch):
     load = generated(ROOT / "openapi.json", "generated", tmp_path, monkeypatch)
-    assert len(list((tmp_path / "generated/api").glob("*/[a-z]*.py"))) == 23
+    assert len(list((tmp_path / "generated/api").glob("*/[a-z]*.py"))) == 25
     models, optimize = load("models"), load("api.portfolios.optimize")
 
     def request(cap):
@@ -114,3 +115,23 @@ def test_typescript(server, tmp_path):
         subprocess.run(command, cwd=folder, check=True)
     printed = json.loads(subprocess.check_output(["node", "call.js", server.url], cwd=folder))
     assert printed == {"weights": pytest.approx([0.75, 0.25]), "conflicts": ["weight", "cash"]}
+
+
+def test_java(server, tmp_path):
+    """The generator's own jar holds Jackson; Debian's geronimo jar holds one annotation."""
+    (jar,) = Path(importlib.util.find_spec("openapi_generator_cli").origin).parent.glob("*.jar")
+    (tmp_path / "openapi.json").write_text(json.dumps(java_document()))
+    generate = ["generate", "-i", "openapi.json", "-g", "java", "--library", "native"]
+    generate += ["--additional-properties", "openApiNullable=false"]
+    subprocess.run(["java", "-jar", jar, *generate], cwd=tmp_path, check=True, capture_output=True)
+    libraries = f"{tmp_path}:{jar}:/usr/share/java/geronimo-annotation-1.3-spec.jar"
+    sources = [*(tmp_path / "src/main").rglob("*.java"), Path(__file__).parent / "java/Call.java"]
+    subprocess.run(["javac", "-proc:none", "-d", tmp_path, "-cp", libraries, *sources], check=True)
+    printed = json.loads(subprocess.check_output(["java", "-cp", libraries, "Call", server.url]))
+    assert printed == {
+        "weights": pytest.approx([0.75, 0.25]),
+        "shares": 75,
+        "conflicts": ["weight", "cash"],
+        "listed": True,
+        "return": pytest.approx(0.05),
+    }

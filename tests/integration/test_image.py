@@ -10,8 +10,10 @@ from pathlib import Path
 from string import Template
 
 import pytest
+import yaml
 
 from service.api.examples import EXAMPLES
+from service.runtime.settings import Settings
 from tests.integration.test_packaging import TOOLS, find_python
 from tests.support.server import ROOT, Server
 
@@ -29,6 +31,28 @@ pytestmark = pytest.mark.integration
 def test_lint(command):
     tool, *arguments = command.split()
     assert subprocess.run([TOOLS / tool, *arguments], cwd=ROOT).returncode == 0
+
+
+def test_jobs_and_requests_do_not_share_a_quota():
+    documents = yaml.safe_load_all((ROOT / "docker/kubernetes/markowitz.yaml").read_text())
+    slots, served = {}, None
+    for document in documents:
+        if document["kind"] == "Service":
+            served = document["spec"]["selector"]["app"]
+        elif document["kind"] == "Deployment":
+            template = document["spec"]["template"]
+            variables = {v["name"]: v["value"] for v in template["spec"]["containers"][0]["env"]}
+            slots[template["metadata"]["labels"]["app"]] = int(variables["MARKOWITZ_JOB_SLOTS"])
+    assert slots.pop(served) == 0
+    assert sum(slots.values()) > 0
+
+
+def test_the_proxy_is_given_as_long_to_stop_as_the_replicas():
+    services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
+    proxy, replica = (
+        int(services[name]["stop_grace_period"][:-1]) for name in ("nginx", "markowitz")
+    )
+    assert proxy >= replica > Settings().shutdown_seconds
 
 
 def replay(root):

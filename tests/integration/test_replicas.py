@@ -1,7 +1,9 @@
 """PostgreSQL, and two replicas on it behind nginx with the configuration that ships."""
 
+import http.client
 import shutil
 import signal
+import socket
 import subprocess
 from contextlib import ExitStack, suppress
 
@@ -9,6 +11,7 @@ import httpx
 import psutil
 import pytest
 
+from api_schemas.problems import Problem
 from service.api.examples import EXAMPLES
 from tests.support.calls import encode
 from tests.support.markets import study_request
@@ -128,3 +131,24 @@ def test_behind_nginx_replicas_share_models_and_cover_for_each_other(replicas, p
     assert {proxy.post("/optimize", json=EXAMPLES["optimize"]).status_code for _ in range(10)} == {
         200
     }
+
+
+def test_nginx_refuses_in_problem_details(replicas, proxy):
+    def refusal(head):
+        with socket.create_connection(("127.0.0.1", proxy.base_url.port), timeout=30) as connection:
+            connection.sendall(head + b"\r\nHost: x\r\n\r\n")
+            with http.client.HTTPResponse(connection) as response:
+                response.begin()
+                assert response.getheader("content-type") == "application/problem+json"
+                problem = Problem.model_validate_json(response.read())
+        assert problem.status == response.status
+        return problem.code
+
+    assert refusal(b"POST /optimize HTTP/1.1\r\nContent-Length: 600000000") == "too_large"
+    assert refusal(b"GET /%zz HTTP/1.1") == "malformed_request"
+    assert refusal(b"GET / HTTP/1.1\r\nCookie: " + b"x" * 9000) == "malformed_request"
+    assert refusal(b"TRACE / HTTP/1.1") == "method_not_allowed"
+    assert refusal(b"GET /.problems/large HTTP/1.1") == "not_found"
+    for replica in replicas:
+        replica.stop()
+    assert refusal(b"POST /optimize HTTP/1.1\r\nContent-Length: 0") == "overloaded"
