@@ -7,6 +7,7 @@ from functools import partial
 
 import pytest
 
+from service.backtest.study import no_progress
 from service.errors import OverloadedError
 from service.runtime import sweepers
 from service.runtime.settings import Settings
@@ -28,39 +29,70 @@ def test_local_processes(expected):
     )
 
 
-def test_dask_with_a_worker_killed_midway(expected, tmp_path):
-    from distributed import Client
+class Cluster:
+    def __init__(self, stack, folder):
+        self._stack, self._folder, self._port = stack, folder, free_port()
+        self.address = f"tcp://127.0.0.1:{self._port}"
 
-    port = free_port()
-    address = f"tcp://127.0.0.1:{port}"
-    quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    def _start(self, *arguments):
+        quiet = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+        command = [sys.executable, "-m", "dask", *arguments, *quiet]
+        process = subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL)
+        self._stack.enter_context(process)
+        self._stack.callback(process.kill)
+        return process
+
+    def scheduler(self):
+        return self._start("scheduler", "--port", str(self._port))
+
+    def worker(self):
+        options = ("--nthreads", "1", "--no-nanny", "--local-directory", str(self._folder))
+        return self._start("worker", self.address, *options)
+
+    def wait_for(self, workers):
+        from distributed import Client
+
+        with Client(self.address, timeout=60, set_as_default=False) as client:
+            if workers:
+                client.wait_for_workers(workers, timeout=60)
+
+    def tune(self, progress=no_progress, **settings):
+        settings = Settings(dask_scheduler=self.address, **settings)
+        return run(REQUEST, "tuning", partial(sweepers.open_sweeper, settings), progress)
+
+
+@pytest.fixture
+def cluster(tmp_path):
     with ExitStack() as stack:
-
-        def start(*arguments):
-            command = [sys.executable, "-m", "dask", *arguments, *quiet]
-            process = stack.enter_context(
-                subprocess.Popen(command, cwd=ROOT, stderr=subprocess.DEVNULL)
-            )
-            stack.callback(process.kill)
-            return process
-
-        start("scheduler", "--port", str(port))
-        options = ("--nthreads", "1", "--no-nanny", "--local-directory", str(tmp_path))
-        workers = [start("worker", address, *options) for _ in range(2)]
-        with Client(address, timeout=60, set_as_default=False) as client:
-            client.wait_for_workers(2, timeout=60)
-
-        def progress(share):
-            if 0.2 < share < 0.6:
-                workers[0].kill()
-
-        open_sweeper = partial(sweepers.open_sweeper, Settings(dask_scheduler=address))
-        assert run(REQUEST, "tuning", open_sweeper, progress) == expected
-        assert workers[0].wait(5) == -9
+        yield Cluster(stack, tmp_path)
 
 
-def test_an_absent_scheduler_is_a_clear_error(monkeypatch):
-    monkeypatch.setattr(sweepers, "_SCHEDULER_PATIENCE", 0.5)
-    settings = Settings(dask_scheduler=f"tcp://127.0.0.1:{free_port()}")
+def test_dask_with_a_worker_killed_and_then_the_scheduler_restarted(expected, cluster, caplog):
+    scheduler, workers = cluster.scheduler(), [cluster.worker() for _ in range(2)]
+    cluster.wait_for(2)
+
+    def progress(share):
+        if share > 0.1:
+            workers[0].kill()
+        if share > 0.3 and scheduler.poll() is None:
+            scheduler.kill()
+            scheduler.wait()
+            cluster.scheduler()
+            cluster.worker()
+
+    assert cluster.tune(progress) == expected
+    assert workers[0].wait(5) == -9
+    assert "dask scheduler lost" in caplog.messages
+
+
+def test_a_cluster_without_workers_is_reported(cluster, caplog):
+    cluster.scheduler()
+    cluster.wait_for(0)
+    with pytest.raises(OverloadedError, match="no workers for 3 seconds"):
+        cluster.tune(dask_timeout_seconds=3)
+    assert caplog.messages.count("dask has no workers") == 1
+
+
+def test_an_absent_scheduler_is_a_clear_error(cluster):
     with pytest.raises(OverloadedError, match="MARKOWITZ_DASK_SCHEDULER"):
-        run(REQUEST, "tuning", partial(sweepers.open_sweeper, settings))
+        cluster.tune(dask_timeout_seconds=0.5)

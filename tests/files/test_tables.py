@@ -1,6 +1,8 @@
 """Data files as people and spreadsheets save them."""
 
 import datetime
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -113,3 +115,18 @@ def test_parquet(tmp_path, as_index):
     dates = pd.to_datetime(["2024-01-12", "2024-01-15", "2024-01-16"])
     frame = pd.DataFrame(VALUES, dates, ["Zürich", "0700"])[::-1]
     assert_clean(read(tmp_path, (frame if as_index else frame.reset_index()).to_parquet()))
+
+
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+def test_parquet_with_nanoseconds_and_no_pandas(tmp_path, zone):
+    """pyarrow hands nanoseconds to pandas, which the service does not depend on."""
+    times = pd.to_datetime(["2024-01-04 00:00:00.000000001", "2024-01-05 23:59:59.999999999"])
+    pd.DataFrame({"A": [1.0, 2.0]}, times.tz_localize(zone)).to_parquet(tmp_path / "p.parquet")
+    code = (
+        "import sys, pathlib\n"
+        "from service.files import study, table\n"
+        "print(*study.read_table(pathlib.Path(sys.argv[1]), table.Spelling()).dates)"
+    )
+    (tmp_path / "pandas.py").write_text("raise ImportError")
+    printed = subprocess.check_output([sys.executable, "-c", code, "p.parquet"], cwd=tmp_path)
+    assert printed.split() == [b"2024-01-04", b"2024-01-05"]

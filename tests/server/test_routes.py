@@ -189,4 +189,4 @@ def test_schemathesis_finds_no_crash_and_no_answer_outside_the_schema(tmp_path):
         command += ["--phases", "examples,fuzzing", "--suppress-health-check", "all", "--no-color"]
         outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stdout[-6000:] + outcome.stderr[-2000:]
-    assert re.search(r"Tested: 23\b", outcome.stdout), outcome.stdout
+    assert re.search(r"Tested: 25\b", outcome.stdout), outcome.stdout
