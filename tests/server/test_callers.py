@@ -2,6 +2,7 @@
 
 import http.client
 import json
+import re
 import shutil
 import socket
 import subprocess
@@ -79,6 +80,22 @@ def test_what_is_not_a_request_gets_problem_details(server, sent, code):
         assert (status, connection.recv(1)) == (problem["status"], b"")
 
 
+@pytest.mark.parametrize(
+    ("tail", "status"),
+    [
+        (b"junk\r\n\r\n", 400),
+        (b"POST /optimize HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n", 400),
+        (b"GET /hea", 408),
+    ],
+)
+def test_a_whole_request_is_answered_before_a_fault_that_follows_it(server, tail, status):
+    with connect(server) as connection, connection.makefile("rb") as answers:
+        connection.sendall(OFFER + b"Content-Length: %d\r\n\r\n%s%s" % (len(BODY), BODY, tail))
+        received = answers.read()
+    assert re.findall(rb"HTTP/1.1 (\d+)", received) == [b"200", b"%d" % status]
+    assert received.count(b"x-request-id: ") == 2
+
+
 def test_a_connection_that_stalls_is_closed(server):
     with connect(server) as silent, connect(server) as second, connect(server) as refused:
         second.sendall(b"GET /healthz HTTP/1.1\r\n\r\n")
@@ -131,7 +148,10 @@ def test_models_are_listed_by_tenant(server):
     assert pages(server, "/risk-models", "b")[0]["risk_models"] == []
 
 
-@pytest.mark.parametrize("query", ["limit=0", "limit=many", "after=1';--", "state=done", "page=2"])
+@pytest.mark.parametrize(
+    "query",
+    ["limit=0", "limit=many", "after=1';--", "state=done", "page=2", "state=failed&state=queued"],
+)
 def test_a_bad_query_is_named(server, query):
     problem = server.client.get(f"/jobs?{query}", **key("g")).json()
     assert problem["errors"][0]["pointer"] == "/" + query.partition("=")[0]

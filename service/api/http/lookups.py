@@ -13,6 +13,7 @@ from service.api.http.probes import Probe, Replica
 from service.api.operations.context import Context, Resources
 from service.api.operations.records import Lookup
 from service.api.reading.document import validate
+from service.errors import InvalidInputError
 from service.runtime.database_watch import DatabaseWatch
 from service.runtime.store.database import unavailable
 
@@ -35,7 +36,7 @@ def probe_route(probe: Probe, replica: Replica) -> Route:
 
 def lookup_route(lookup: Lookup[Any], resources: Resources, database: DatabaseWatch) -> Route:
     async def endpoint(request: Request) -> Response:
-        parameters = validate(lookup.parameters, request.path_params or dict(request.query_params))
+        parameters = validate(lookup.parameters, request.path_params or _query(request))
         if not await database.usable():
             raise unavailable()
         context = Context(resources, Exchange.of(request.scope).tenant)
@@ -49,3 +50,11 @@ def lookup_route(lookup: Lookup[Any], resources: Resources, database: DatabaseWa
         return StreamingResponse(answer, media_type="application/json")
 
     return endpoint
+
+
+def _query(request: Request) -> dict[str, str]:
+    query: dict[str, str] = {}
+    for name, value in request.query_params.multi_items():
+        if query.setdefault(name, value) != value:
+            raise InvalidInputError(f"The query has two values for {name[:50]!r}. Give one.")
+    return query

@@ -3,6 +3,7 @@
 import asyncio
 from http import HTTPStatus
 from typing import ClassVar
+from uuid import uuid4
 
 import httptools
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -23,6 +24,7 @@ class Protocol(HttpToolsProtocol):
         self._timer: asyncio.TimerHandle | None = None
         self._head_bytes: int | None = None  # while a head is arriving
         self._declined: bytes | None = None  # a head without its offer to upgrade
+        self._refusal: MarkowitzError | None = None  # to follow the answers that are owed
         self._await_head()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -30,6 +32,8 @@ class Protocol(HttpToolsProtocol):
         super().connection_lost(exc)
 
     def data_received(self, data: bytes) -> None:
+        if self._refusal is not None:
+            return
         self._unset_keepalive_if_required()
         was_in_head = self._head_bytes is not None
         try:
@@ -78,6 +82,14 @@ class Protocol(HttpToolsProtocol):
                 self._stop_timer()
             super().on_message_complete()
 
+    def on_response_complete(self) -> None:
+        last = not self.pipeline
+        super().on_response_complete()
+        if last and self._refusal is not None:
+            self._send(self._refusal)
+        elif last and self._head_bytes is not None:
+            self._await_head()
+
     def _await_head(self) -> None:
         self._timer = self._timer or self.loop.call_later(self.head_seconds, self._time_out)
 
@@ -93,12 +105,23 @@ class Protocol(HttpToolsProtocol):
             self._refuse(RequestTimeoutError("The headers arrived too slowly. Send them again."))
 
     def _refuse(self, error: MarkowitzError) -> None:
+        """Whole requests that came before the fault are answered first: they take effect."""
+        cycle = self.cycle
+        if self.pipeline or not (cycle is None or cycle.response_complete or cycle.more_body):
+            if cycle.more_body:
+                self.pipeline.popleft()
+            self._refusal = error
+        else:
+            self._send(error)
+
+    def _send(self, error: MarkowitzError) -> None:
         if self.transport.is_closing():
             return
         reply = Reply().refuse(error)
         head = (
             f"HTTP/1.1 {reply.status} {HTTPStatus(reply.status).phrase}\r\n"
             f"content-type: {MEDIA_TYPE}\r\ncontent-length: {len(reply.body)}\r\n"
+            f"x-request-id: {uuid4().hex}\r\n"
             f"x-markowitz-version: {__version__}\r\nconnection: close\r\n\r\n"
         )
         self.transport.write(head.encode() + reply.body)
