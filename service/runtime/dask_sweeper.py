@@ -65,7 +65,7 @@ class DaskSweeper:
             except OSError:
                 raise OverloadedError(
                     f"The Dask scheduler did not answer within {self._patience:g} seconds. Check "
-                    "MARKOWITZ_DASK_SCHEDULER, and submit the job again."
+                    "MARKOWITZ_DASK_SCHEDULER, and submit a new job, under a new idempotency key."
                 ) from None
             # A task, unlike scattered data, is computed again if the workers that hold it die.
             self._study = self._client.submit(pickle.loads, self._pickled, pure=False)
@@ -98,5 +98,6 @@ class DaskSweeper:
             elif time.monotonic() > alone_since + self._patience:
                 raise OverloadedError(
                     f"The Dask cluster has had no workers for {self._patience:g} seconds. Start "
-                    "some, or unset MARKOWITZ_DASK_SCHEDULER; then submit the job again."
+                    "some, or unset MARKOWITZ_DASK_SCHEDULER; then submit a new job, under a new "
+                    "idempotency key."
                 )

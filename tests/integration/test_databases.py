@@ -159,6 +159,7 @@ def test_a_url_with_several_hosts(postgres):
         ("desk@", "desk:hush@127.0.0.1:1,", None),
         ("/test_", "/no_such_", "does not exist"),
         ("", "?sslmode=require&password=hush", "does not support SSL"),
+        ("", "?sslmod=require&password=hush", 'option "sslmod"'),
     ],
 )
 def test_the_log_says_why_a_connection_fails(postgres, old, new, words, caplog):

@@ -93,6 +93,8 @@ class Postgres:
         """For the log. Only a failure to connect has its text kept; others may quote data."""
         if not isinstance(error, psycopg.Error):
             return type(error).__name__
+        if unknown := re.search(r'invalid connection option "\w+"', str(error)):
+            return unknown[0]
         if not isinstance(error, psycopg.OperationalError) or error.sqlstate:
             return f"{type(error).__name__}, SQLSTATE {error.sqlstate}"
         text, url = " ".join(str(error).split()), self.engine.url
