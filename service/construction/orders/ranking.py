@@ -63,7 +63,10 @@ class Ranking:
         self.strict: Matrix = np.array([table[1] - slack, table[2] + slack])
         self.bounds = self.strict.copy()
         self.hard: Mask = self.levels > Level.SOFT
-        self.widths: Vector = (table[2] - table[1]) / self.units
+        # A min and a max that are given as two limits make one range.
+        alike = (self.columns[:, None] == self.columns) & (self.levels[:, None] == self.levels)
+        lower, upper = np.where(alike, table[1], -inf), np.where(alike, table[2], inf)
+        self.widths: Vector = (upper.min(axis=1) - lower.max(axis=1)) / self.units
         self.equalities: Mask = self.hard & (self.widths <= _EQUALITY)
         self._emphasis = np.where(self.columns == OWN_MISS, _OWN_EMPHASIS, 1.0) / self.units
         self.weights: Vector = self.hard * self._emphasis
