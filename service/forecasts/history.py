@@ -5,9 +5,10 @@ from typing import Literal, TypeAlias
 import numpy as np
 from scipy.signal import lfilter
 
-from service.model.arrays import Matrix, Vector
+from service.model.arrays import Mask, Matrix, Vector
 
 Statistic: TypeAlias = Literal["mean", "median"]
+STALE_ROWS = 10  # without a return for this long, an asset says nothing about others
 
 
 def last_known(history: Matrix) -> Matrix:
@@ -42,3 +43,49 @@ def ewma_volatility(returns: Matrix, half_life: float) -> Matrix:
     weights = lfilter([1.0], decay, 1.0 * ~np.isnan(returns), axis=0)
     volatility: Matrix = np.sqrt(squares / np.maximum(weights, 1e-300))
     return volatility
+
+
+def spans(returns: Matrix) -> Mask:
+    """Each asset's rows, from its first return to its last. A gap among them is a row without a
+    move; the move falls on the row that ends it."""
+    known = ~np.isnan(returns)
+    begun: Mask = np.logical_or.accumulate(known, axis=0)
+    return begun & np.logical_or.accumulate(known[::-1], axis=0)[::-1]
+
+
+def decay_weights(rows: int, half_life: float) -> Vector:
+    return 0.5 ** (np.arange(rows)[::-1] / half_life)
+
+
+def inverse_root(values: Vector) -> Vector:
+    """Zero where there is no data."""
+    return np.where(values > 0, 1 / np.sqrt(np.maximum(values, 1e-300)), 0.0)
+
+
+class Coverage:
+    """`spans` under exponential weights, a row at a time."""
+
+    def __init__(self, size: int, half_life: float) -> None:
+        self.decay = 0.5 ** (1 / half_life)
+        self.weight = np.zeros(size)  # of each asset's rows
+        self.idle = np.full(size, -1)  # rows since its last return; -1 before its first
+        self._gap = np.zeros(size)  # the weight of those rows
+
+    def update(self, known: Mask) -> None:
+        self.weight *= self.decay
+        if known.all() and not self.idle.any():
+            self.weight += 1
+            return
+        self._gap = np.where(self.idle < 0, known, self.decay * self._gap + 1)
+        self.weight += self._gap * known
+        self._gap[known] = 0
+        self.idle = np.where(known, 0, self.idle + (self.idle >= 0))
+
+    @property
+    def alive(self) -> Mask:
+        return (self.idle >= 0) & (self.idle < STALE_ROWS)
+
+    @property
+    def age(self) -> Vector:
+        """The weight of all rows since each asset's first return."""
+        return self.weight + self._gap

@@ -1,10 +1,13 @@
-"""Regularising, combining and synthesising mean forecasts."""
+"""Estimating, regularising, combining and synthesising mean forecasts."""
+
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from service.forecasts.history import Statistic, simple_returns, trailing
+from service.forecasts.history import Statistic, last_known, simple_returns, trailing
 from service.model.arrays import Matrix, Vector, quantile
 
 
@@ -44,3 +47,30 @@ def synthetic(prices: Matrix, information_coefficient: float, horizon: int, seed
     # Row 0 has no return, so the roll leaves NaN in the last row.
     forecast: Matrix = np.roll(alpha * (ahead + noise), -1, axis=0)
     return forecast
+
+
+@dataclass(frozen=True)
+class Historical:
+    """The mean return per row: over all rows, the last `window`, or by a `half_life`."""
+
+    window: int | None = None
+    half_life: float | None = None
+    shrinkage: float = 0.0
+
+    def running(self, returns: Matrix) -> Matrix:
+        """By each row, before shrinkage; NaN without a return to go on. An asset's rows start with
+        its first return, and a gap is a row without a move."""
+        known = ~np.isnan(returns)
+        decay = [1.0, -(0.5 ** (1 / self.half_life)) if self.half_life else -1.0]
+        sums, rows, seen = (
+            lfilter([1.0], decay, part.astype(float), axis=0)
+            for part in (np.nan_to_num(returns), np.logical_or.accumulate(known, axis=0), known)
+        )
+        for total in (sums, rows, seen) if self.window else ():
+            total[self.window :] -= total[: -(self.window or 0)].copy()
+        means = np.divide(sums, rows, out=np.full(returns.shape, np.nan), where=known)
+        # Rows of a gap count only once it has ended.
+        return np.where(seen > 0, last_known(means), np.nan)
+
+    def shrunk(self, mean: Vector) -> Vector:
+        return mean + self.shrinkage * (float(mean.mean()) - mean)

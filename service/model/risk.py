@@ -1,5 +1,6 @@
 """Risk models. Dense or factor, each is held as root root' + diag(specific)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -35,7 +36,14 @@ class RiskModel:
     @classmethod
     def from_covariance(cls, covariance: Matrix) -> Self:
         """For a matrix known to be positive semidefinite, such as an estimator's."""
-        return cls.from_root(square_root(covariance)[0])
+        risky = covariance.diagonal() > 0
+        if risky.all() or not risky.any():
+            return cls.from_root(square_root(covariance)[0])
+        # An asset without data would make the factorisation take its slow path.
+        part = square_root(covariance[np.ix_(risky, risky)])[0]
+        root = np.zeros((risky.size, part.shape[1]))
+        root[risky] = part
+        return cls.from_root(root)
 
     @classmethod
     def from_factors(cls, factors: Factors, specific: Vector) -> Self:
@@ -82,7 +90,7 @@ class RiskModel:
 
 @dataclass(frozen=True)
 class NamedRiskModel:
-    assets: list[str]
+    assets: Sequence[str]
     model: RiskModel
 
     @cached_property
