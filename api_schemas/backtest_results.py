@@ -32,6 +32,14 @@ class Metrics(Response):
     """The compounded return."""
     annual_cost: float
     """Spread, impact and shorting paid per year."""
+    cagr: float | None = omitted()
+    """The yearly rate that compounds to the total return."""
+    sortino: float | None = omitted()
+    """Annual return above cash, over the annual root mean square of the shortfalls from cash."""
+    cvar: float | None = omitted()
+    """The mean loss on the worst 5% of dates, per date; positive."""
+    beta: float | None = omitted()
+    """With a benchmark that moves: the slope of the returns on its returns."""
     annual_active_return: float | None = omitted()
     """With a benchmark: annual return above it."""
     annual_active_risk: float | None = omitted()
@@ -48,12 +56,12 @@ class YearMetrics(Metrics):
 
 
 class LimitSeries(Response):
-    """One limit on each date, in its unit per period. Null where nothing was solved."""
+    """One limit on each date, in its unit per period. Null where nothing was decided."""
 
     name: str
     """The limit's name."""
     violation: list[float | None]
-    """How far the target weights were outside the bounds."""
+    """How far what was held after trading was outside the bounds, on the value before it."""
     dual: list[float | None]
     """As /optimize reports it."""
 
@@ -99,8 +107,8 @@ class Event(Response):
     date: datetime.date
     """When."""
     kind: str
-    """listed, halted, resumed, delisted, no_forecast, bankrupt, or the code of the error that
-    made the policy hold its positions."""
+    """listed, halted, resumed, delisted, no_forecast, no_risk_model, late_rebalance, withdrawal,
+    breach, bankrupt, or the code of the error that made the policy hold its positions."""
     asset: str | None
     """The asset, if it concerns one."""
     detail: str
@@ -190,6 +198,8 @@ class Trial(Response):
     """On the dates tuned on."""
     out_of_sample: Metrics | None
     """On the dates after them, if any."""
+    score: float | None = omitted()
+    """What was maximised, in sample. Left out if a metric in it has no value."""
     within_guards: bool
     """Whether it kept the guards in sample."""
     accepted: bool

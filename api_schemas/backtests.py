@@ -2,7 +2,8 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Discriminator, Field, Tag
+from typing_extensions import TypeAliasType
 
 from api_schemas import sizes
 from api_schemas.common import (
@@ -26,12 +27,29 @@ from api_schemas.common import (
 from api_schemas.forecasts import (
     BlackLitterman,
     CovarianceOptions,
+    Historical,
     Synthetic,
     TailShare,
     TrailingOptions,
 )
 from api_schemas.limits import Limits
 from api_schemas.optimize import CostRates, Objective, PeriodsPerYear, Uncertainty
+from api_schemas.risk_models import RiskModel
+
+Metric = Literal[
+    "sharpe", "information_ratio", "sortino", "annual_return", "annual_active_return", "cagr",
+    "annual_volatility", "annual_active_risk", "annual_turnover", "annual_cost", "max_leverage",
+    "max_drawdown", "average_drawdown", "cvar",
+]  # fmt: skip
+Score = TypeAliasType(
+    "Score",
+    Annotated[
+        Annotated[Metric, Tag("name")]
+        | Annotated[dict[Metric, Number], Field(min_length=1), Tag("weights")],
+        Discriminator(lambda value: "weights" if isinstance(value, dict) else "name"),
+        Field(description="A metric's name, or an object of weights by name."),
+    ],
+)
 
 
 class Market(Request):
@@ -42,7 +60,8 @@ class Market(Request):
     dates: Annotated[list[Date], Field(min_length=2, max_length=sizes.DATES), FAIL_FAST]
     """Rising dates, one per row."""
     prices: History
-    """Adjusted closes in currency. An asset without a price cannot trade on that date."""
+    """Adjusted closes in currency. An asset without a price cannot trade on that date, and
+    a row without any is no date."""
     half_spread: NumberOrHistory = 0.0
     """Half the bid-ask spread, as a fraction of price."""
     volume: NumberOrHistory | None = None
@@ -53,16 +72,37 @@ class Market(Request):
     """The annual rate on cash, lent or borrowed, as a fraction; accrues ACT/360."""
     short_fee: PerAsset = 0.0
     """The annual fee on short positions over the cash rate, as a fraction; accrues ACT/360."""
-    delist_after: Count = 5
-    """After this many dates in a row without a price, a position is closed."""
+    delist_after: Count | None = None
+    """After this many dates in a row without a price, a position is closed. If it is left out,
+    only an asset that never trades again is closed, after 5."""
     delisting_return: Annotated[float, Field(ge=-1, le=10)] = 0.0
     """The return from the last price to the price at which it is closed."""
 
 
+class DatedRiskModel(Request):
+    """A risk model of the desk's own."""
+
+    date: Date
+    """It is in force from this date's trading on, until the next model's."""
+    risk_model: RiskModel
+    """Inline or stored, of the returns from one date to the next. An asset that it lacks does
+    not trade."""
+
+
 class PolicyForecast(Uncertainty, CovarianceOptions):
     """What the policy knows at each date. The mean comes from one of `mean`, `means`,
-    `synthetic` and `black_litterman`."""
+    `historical`, `synthetic` and `black_litterman`."""
 
+    mean_uncertainty: PerAsset | None = None
+    """How far each mean may be wrong, as a return from one rebalance to the next (rho). Means are
+    scaled up to that period, but this is not. Defaults to 0."""
+    risk_models: (
+        Annotated[list[DatedRiskModel], Field(min_length=1, max_length=sizes.DATES), FAIL_FAST]
+        | None
+    ) = None
+    """Instead of estimating risk: the desk's own models, oldest first."""
+    historical: Historical | None = None
+    """The mean of the returns up to each date."""
     mean: History | None = None
     """Row t is the return forecast, known at date t, from that date to the next."""
     means: (
@@ -83,7 +123,7 @@ class PolicyForecast(Uncertainty, CovarianceOptions):
     """The return on cash per trading period. Defaults to what the market's cash rate pays."""
     min_history: Count = 20
     """How many returns an asset needs before the policy trades it. The default gives way to
-    an earlier `start`, down to 2."""
+    an earlier `start`, down to 2; with `risk_models` it is 0, unless the mean is `historical`."""
 
 
 class PolicyCosts(CostRates, TrailingOptions):
@@ -96,10 +136,15 @@ class PolicyCosts(CostRates, TrailingOptions):
 
 
 class Policy(Request):
-    """Either `fixed_weights`, or the parts of an optimize request that hold from day to day."""
+    """Given weights, or the parts of an optimize request that hold from day to day."""
 
     fixed_weights: PerAsset | None = None
     """Fractions of portfolio value to return to at each rebalance."""
+    equal_weights: bool = False
+    """The same weight in each asset that is listed, at each rebalance."""
+    target_weights: History | None = None
+    """Fractions of portfolio value to trade to, by date. A row of nulls is no trade; in any other
+    row a null is 0."""
     forecast: PolicyForecast = Field(default_factory=PolicyForecast)
     """The mean and covariance forecasts."""
     costs: PolicyCosts = Field(default_factory=PolicyCosts)
@@ -109,7 +154,8 @@ class Policy(Request):
     limits: Limits = Field(default_factory=list)
     """As in an optimize request."""
     periods_per_year: PeriodsPerYear | None = None
-    """Rebalances per year, for annual limits. Defaults to 252, 52, 12, 4 or 1, by their spacing."""
+    """Rebalances per year, for annual limits. Defaults to what their spacing shows: 252 on
+    weekdays, 365.25 on all days, and 52, 12, 4 or 1."""
 
 
 class CashFlow(Request):
@@ -175,16 +221,24 @@ class Simulation(Request):
     """In currency."""
     initial_shares: PerAsset = 0.0
     """Shares held at the start, beside the cash."""
-    rebalance: Literal["daily", "weekly", "monthly"] = "daily"
-    """Trade on every date, or on the first of each week or month."""
+    rebalance: Literal["daily", "weekly", "monthly", "quarterly", "yearly", "never"] = "daily"
+    """Trade on every date; on the first of each week, month, quarter or year; or only once."""
     cash_flows: Annotated[list[CashFlow], Field(max_length=sizes.DATES), FAIL_FAST] = Field(
         default_factory=list
     )
     """Deposits and withdrawals, which do not count as returns."""
     whole_shares: bool = False
     """Round trades as /optimize rounds orders."""
+    lot_size: PerAsset | None = None
+    """Round trades likewise, to lots of this many shares. Assets left out have 1."""
     benchmark: PerAsset | None = None
-    """Constant benchmark weights, for anything `active` and for active metrics."""
+    """Constant benchmark weights, for anything `active` and for active metrics. The weight of an
+    asset that is not listed goes to the others."""
+    benchmark_weights: History | None = None
+    """Instead of `benchmark`: weights by date, which drift with prices through rows of nulls."""
+    benchmark_index: Annotated[list[Positive | None], FAIL_FAST] | None = None
+    """Instead of `benchmark`: the total-return level, on each date, of an index that cannot be
+    traded. Only risk, factor limits and the objective's variance can be `active` against it."""
     stress: Stress | None = None
     """Makes the run a stress test."""
 
@@ -216,7 +270,7 @@ class CalibrationRequest(Simulation):
 
 
 class Guards(Request):
-    """What a better Sharpe ratio must keep to in sample."""
+    """What a better score must keep to in sample."""
 
     annual_turnover: Positive = 50.0
     """At most this, in multiples of portfolio value per year."""
@@ -224,6 +278,8 @@ class Guards(Request):
     """At most this, in multiples of portfolio value."""
     annual_volatility: Positive = 0.15
     """At most this, as a fraction per year."""
+    max_drawdown: Positive | None = None
+    """At most this, as a fraction."""
 
 
 class TuningRequest(Simulation):
@@ -247,6 +303,9 @@ class TuningRequest(Simulation):
     """The step up, as a fraction of the value."""
     decrease: Annotated[float, Field(gt=0, lt=1)] = 0.2
     """The step down, as a fraction of the value."""
+    score: Score = "sharpe"
+    """What to maximise in sample: one metric, or a weighted sum of several. Give a negative
+    weight to one that should be small."""
     guards: Guards = Field(default_factory=Guards)
     """Bounds that an accepted trial keeps."""
     out_of_sample_start: Date | None = None

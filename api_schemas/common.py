@@ -118,6 +118,17 @@ PerAssetBound = TypeAliasType(
 )
 
 
+Labels = TypeAliasType(
+    "Labels",
+    Annotated[
+        Annotated[list[Name | None], FAIL_FAST, Tag("array")]
+        | Annotated[dict[str, Name | None], Field(max_length=sizes.ASSETS), Tag("object")],
+        _by_json_type("an array in the order of assets, or an object by asset id"),
+        Field(description="Each asset's group; null, or an asset left out, is in none."),
+    ],
+)
+
+
 class PackedMatrix(Request):
     """A matrix as binary data, which is read ten times faster than digits."""
 

@@ -10,7 +10,10 @@ from api_schemas.common import (
     Answer,
     Assets,
     Count,
+    Fraction,
     History,
+    Labels,
+    Name,
     NonNegative,
     Number,
     PerAsset,
@@ -24,6 +27,8 @@ from api_schemas.common import (
 from api_schemas.risk_models import RiskModel
 
 HalfLife = Annotated[float, Field(ge=0.5, le=1e6)]
+Window = Annotated[int, Field(ge=2, le=sizes.DATES), Whole]
+_FEW = Field(max_length=sizes.FACTORS)
 TailShare = Annotated[float, Field(ge=0, lt=0.5)]
 
 
@@ -33,25 +38,53 @@ class OnAssets(Request):
 
 
 class CovarianceOptions(Request):
-    method: Literal["ewma", "iterated_ewma", "ledoit_wolf", "pca"] = "ewma"
-    """How to estimate the covariance. `pca` gives a factor model of the EWMA estimate."""
+    method: Literal[
+        "ewma", "iterated_ewma", "ledoit_wolf", "pca", "sample", "dcc", "fundamental"
+    ] = "ewma"
+    """How to estimate the covariance. `pca` and `fundamental` give factor models."""
     half_life: HalfLife = 125.0
-    """In periods; that of the correlations for `iterated_ewma`. Unused by `ledoit_wolf`."""
+    """In periods, for the EWMA methods, `pca` and `fundamental`. For `iterated_ewma` it is that of
+    the correlations."""
     volatility_half_life: HalfLife = 63.0
     """For `iterated_ewma`: the half-life of the volatilities, in periods."""
-    window: Annotated[int, Field(ge=2, le=sizes.DATES), Whole] = 500
-    """For `ledoit_wolf`: how many of the latest periods are used."""
+    window: Window = 500
+    """How many of the latest periods `ledoit_wolf`, `sample` and `dcc` use. If it is left out,
+    `sample` uses all, and `dcc` 2,500."""
     factors: Annotated[int, Field(ge=1, le=sizes.FACTORS), Whole] = 10
     """For `pca`: how many factors, at most the number of assets."""
+    groups: Annotated[dict[Name, Labels], _FEW] | None = None
+    """For `fundamental`: classifications by name, such as sector. Each group is a factor."""
+    exposures: Annotated[dict[Name, PerAsset], _FEW] | None = None
+    """For `fundamental`: each asset's exposure to each style, by name, such as value."""
+    exposure_histories: Annotated[dict[Name, History], _FEW] | None = None
+    """The same for styles that change: a row per period, as known at its end. A gap keeps the
+    exposure before it."""
 
 
-class CovarianceRequest(OnAssets, CovarianceOptions):
-    """A history of `returns` or `prices`, oldest first."""
-
+class FromHistory(OnAssets):
     returns: History | None = None
     """Simple returns per period, as fractions."""
     prices: History | None = None
     """Instead of `returns`: adjusted prices in currency."""
+
+
+class CovarianceRequest(FromHistory, CovarianceOptions):
+    """A history of `returns` or `prices`, oldest first."""
+
+
+class Historical(Request):
+    """The mean of past returns: all of them, unless a `window` or a `half_life` is given."""
+
+    window: Window | None = None
+    """How many of the latest periods are averaged."""
+    half_life: HalfLife | None = None
+    """Instead of `window`: that of exponential weights, in periods."""
+    shrinkage: Fraction = 0.0
+    """How far each mean moves towards the average asset's, from 0 to 1."""
+
+
+class HistoricalRequest(FromHistory, Historical):
+    """A history of `returns` or `prices`, oldest first, to take means from."""
 
 
 class MeanRequest(OnAssets):
@@ -93,6 +126,9 @@ class View(Request):
     variance."""
     variance_scale: Positive = 1.0
     """Multiplies that variance; above 1 is less confident. No unit."""
+    confidence: Annotated[float, Field(ge=1e-6, le=1)] | None = None
+    """Instead of those two, Idzorek's: the share of the way that this view alone moves the
+    weights, from the market's to those that certainty would give."""
 
 
 class BlackLitterman(Request):
@@ -163,7 +199,7 @@ class EstimatedRisk(Response):
     covariance: list[list[float]] | None = omitted()
     """For a dense model."""
     loadings: list[list[float]] | None = omitted()
-    """For a factor model: unit-length principal components."""
+    """For a factor model: unit-length principal components, or the exposures as given."""
     factor_covariance: list[list[float]] | None = omitted()
     """For a factor model."""
     idiosyncratic_variance: list[float] | None = omitted()

@@ -10,6 +10,9 @@ from tests.releases import surface
 from tests.releases.containment import Comparison
 from tests.support.calls import changed
 
+# Defaults that gave wrong results. docs/operations.md lists each under its upgrade.
+CORRECTIONS = {"Market.delist_after has another default"}
+
 
 @pytest.fixture(params=surface.RELEASES, ids=lambda folder: folder.name)
 def released(request):
@@ -17,7 +20,7 @@ def released(request):
 
 
 def test_its_openapi_document_is_contained_in_todays(released):
-    assert list(Comparison(released("openapi"), openapi_document()).breaks()) == []
+    assert set(Comparison(released("openapi"), openapi_document()).breaks()) <= CORRECTIONS
 
 
 @pytest.mark.parametrize(
