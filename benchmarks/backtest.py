@@ -7,7 +7,7 @@ from unittest import mock
 from benchmarks.baseline import build_and_solve
 from benchmarks.common import as_instance, data_folder, heading, paper_study, row
 from service.api.operations.warm_up import load_kernels
-from service.backtest import simulator
+from service.backtest import simulator, trader
 from service.backtest.metrics import metrics
 
 
@@ -30,9 +30,9 @@ def main():
     load_kernels()
     heading("Loop", "Seconds", "Sharpe", "Turnover")
     seconds = []
-    for name, solver in (("Service", simulator.optimize), ("CVXPY each day", through_cvxpy)):
+    for name, solver in (("Service", trader.optimize), ("CVXPY each day", through_cvxpy)):
         study = paper_study(folder)
-        with mock.patch.object(simulator, "optimize", solver):
+        with mock.patch.object(trader, "optimize", solver):
             started = time.perf_counter()
             figures = metrics(simulator.simulate(study, study.make_policy({})))
         seconds.append(time.perf_counter() - started)

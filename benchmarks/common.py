@@ -74,7 +74,7 @@ class Caller:
 
 def paper_study(folder):
     request = next(request for name, _, request in paper_requests(folder) if name == "Markowitz++")
-    return read_study(validate(BacktestRequest, request)).study
+    return read_study(validate(BacktestRequest, request), None).study
 
 
 def as_instance(problem):

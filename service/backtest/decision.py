@@ -1,12 +1,16 @@
 """One date's problem, from what the policy knows by then."""
 
+from dataclasses import replace
 from math import inf, sqrt
 
 import numpy as np
 
+from service.backtest.calendar import DAYS_PER_YEAR
+from service.backtest.index import against_index
 from service.backtest.market import DAY_COUNT
 from service.backtest.policy import CostRule, Optimizing
 from service.backtest.study import Study
+from service.backtest.weights import over_members
 from service.forecasts.history import trailing
 from service.forecasts.means import gaussianize, winsorize
 from service.model import limits
@@ -17,31 +21,55 @@ from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import Factors, RiskModel
 
 
-def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, Mask]:
-    """The assets that may trade, and those kept from it only by a missing forecast."""
+def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, dict[str, Mask]]:
+    """The assets that may trade; and by kind of event, those that lack only an input."""
     ready = study.market.open[t] & (study.market.history[t] >= policy.forecast.min_history)
-    unforecast = np.zeros_like(ready) if study.mean is None else ready & np.isnan(study.mean[t])
-    return ready & ~unforecast, unforecast
+    unforecast = unmodelled = np.zeros_like(ready)
+    if (means := _means(study, policy)) is not None:
+        unforecast = ready & np.isnan(means[t])
+    if study.supplied_risk is not None:
+        unmodelled = ready & ~study.supplied_risk.covered(t)
+    elif (given := policy.forecast.covariance.characteristics) and given.dated:
+        unmodelled = ready & np.isnan(given.at(t)).any(axis=1)
+    lacking = {"no_forecast": unforecast, "no_risk_model": unmodelled}
+    return ready & ~unforecast & ~unmodelled, lacking
 
 
 def problem_at(
-    study: Study, policy: Optimizing, t: int, holdings: Vector, value: float, live: Mask
+    study: Study,
+    policy: Optimizing,
+    t: int,
+    holdings: Vector,
+    value: float,
+    live: Mask,
+    benchmark: Vector | None = None,
 ) -> Problem:
     market = study.market
-    risk = study.risk.at(market.returns, policy.forecast.covariance, t)
-    cash_return = float(market.cash_rate[t]) * 365.25 / DAY_COUNT / policy.periods_per_year
-    return Problem(
+    if study.supplied_risk is not None:
+        whole = study.supplied_risk.at(t)
+    else:
+        whole = study.estimates.risk(study.risky_returns, policy.forecast.covariance, t)
+    risk = whole.subset(np.arange(holdings.size)) if study.tracks_index else whole
+    cash_return = float(market.cash_rate[t]) * DAYS_PER_YEAR / DAY_COUNT / policy.periods_per_year
+    problem = Problem(
         assets=market.assets,
         holdings=holdings,
         forecast=_forecast(study, policy, t, risk, cash_return, live),
-        risk=_over(risk, policy.dates_per_period),
+        risk=_over(whole, policy.dates_per_period),
         costs=_costs(study, policy.costs, t, risk, cash_return, value),
         objective=policy.objective,
         limits=policy.limits,
-        benchmark=study.benchmark,
+        benchmark=benchmark,
         frozen=None if live.all() else ~live,
         periods_per_year=policy.periods_per_year,
     )
+    return against_index(problem) if study.tracks_index else problem
+
+
+def _means(study: Study, policy: Optimizing) -> Matrix | None:
+    if (rule := policy.forecast.historical) is not None:
+        return study.estimates.means(study.market.returns, rule)
+    return study.mean
 
 
 def fixed_problem(study: Study, target: Vector, t: int, holdings: Vector, value: float) -> Problem:
@@ -76,10 +104,13 @@ def _forecast(
     rule, dates = policy.forecast, policy.dates_per_period
     risk_free = cash_return if rule.risk_free is None else rule.risk_free
     mean = np.zeros(live.size)
-    if rule.black_litterman is not None:
-        mean[live] = dates * rule.black_litterman.mean(risk)[live] + risk_free
-    elif study.mean is not None:
-        mean[live] = dates * study.mean[t][live]
+    if (views := rule.black_litterman) is not None:
+        listed = over_members(views.market_weights, study.market.members[t])
+        mean[live] = dates * replace(views, market_weights=listed).mean(risk)[live] + risk_free
+    elif (means := _means(study, policy)) is not None:
+        mean[live] = dates * means[t][live]
+    if rule.historical is not None:
+        mean[live] = rule.historical.shrunk(mean[live])
     if rule.winsorize:
         mean[live] = winsorize(mean[live], rule.winsorize)
     if rule.gaussianize:

@@ -8,13 +8,20 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from service.forecasts.history import ewma_volatility, last_known, simple_returns
+from service.forecasts.history import ewma_volatility, last_known, simple_returns, trailing
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.costs import Costs, impact_from_volume
 
 DAY_COUNT = 360
+_GRACE_DATES = 5  # without a price, before what never trades again is delisted
 _IMPACT_HALF_LIFE = 125
-_WORST_STRESSED_RETURN = -0.99
+_WORST_RETURN = -0.99
+
+
+def stressed_returns(returns: Matrix, first: int, scale: float, shift: float) -> Matrix:
+    """With those after row `first` made harder."""
+    later = np.maximum(scale * returns[first + 1 :] + shift, _WORST_RETURN)
+    return np.concatenate((returns[: first + 1], later))
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,7 @@ class Market:
     impact_scale: float
     cash_rate: Vector  # (T,) annual
     short_fee: Vector  # (n,) annual
-    delist_after: int = 5
+    delist_after: int | None = None  # or only what never trades again is delisted
     delisting_return: float = 0.0
 
     @cached_property
@@ -57,6 +64,31 @@ class Market:
         return np.where(latest < 0, -1, rows - latest)
 
     @cached_property
+    def members(self) -> Mask:
+        """Listed, and not delisted."""
+        gone = self.absence >= (self.delist_after or _GRACE_DATES)
+        if self.delist_after is None:
+            gone &= ~np.logical_or.accumulate(~np.isnan(self.prices[::-1]), axis=0)[::-1]
+        members: Mask = (self.absence >= 0) & ~gone
+        return members
+
+    @cached_property
+    def backfilled_returns(self) -> Matrix:
+        """For resampling. A gap is no move. Before its listing, an asset follows the average of
+        the earlier ones by its beta, and repeats its own residuals."""
+        filled, starts = np.nan_to_num(self.returns), (self.absence < 0).sum(axis=0) + 1
+        for start in np.unique(starts[(starts > starts.min()) & self.members[-1]]).tolist():
+            average = np.nan_to_num(trailing(self.returns[:, starts < start].T, "mean"))
+            for i in np.flatnonzero(starts == start).tolist():
+                beta, residuals = 1.0, np.zeros(1)
+                if average[start:].size > 2 and (variance := average[start:].var()) > 0:
+                    beta = np.cov(average[start:], filled[start:, i], ddof=0)[0, 1] / variance
+                    residuals = filled[start:, i] - beta * average[start:]
+                own = np.resize(residuals - residuals.mean(), start)
+                filled[:start, i] = np.maximum(beta * average[:start] + own, _WORST_RETURN)
+        return filled
+
+    @cached_property
     def accruals(self) -> Vector:
         """The year fraction from the date before, ACT/360."""
         years: Vector = np.diff(self.dates, prepend=self.dates[0]).astype(float) / DAY_COUNT
@@ -77,9 +109,8 @@ class Market:
 
     def stressed(self, first: int, scale: float, shift: float, cost_scale: float) -> Self:
         """With the returns after row `first`, and the costs from it on, made harder."""
-        returns = np.maximum(scale * self.returns + shift, _WORST_STRESSED_RETURN)
+        returns = stressed_returns(self.returns, first, scale, shift)
         ratios = np.nan_to_num((1 + returns) / (1 + self.returns), nan=1.0)
-        ratios[: first + 1] = 1
         spread = self.half_spread.copy()
         spread[first:] *= cost_scale
         return replace(

@@ -9,6 +9,8 @@ from service.backtest.calendar import observed_periods, years_of
 from service.backtest.ledger import Ledger
 from service.model.arrays import Vector
 
+_TAIL = 0.05
+
 
 class Metrics(NamedTuple):
     annual_return: float
@@ -20,9 +22,13 @@ class Metrics(NamedTuple):
     average_drawdown: float
     total_return: float
     annual_cost: float
+    cagr: float | None
+    sortino: float | None
+    cvar: float
     annual_active_return: float | None = None
     annual_active_risk: float | None = None
     information_ratio: float | None = None
+    beta: float | None = None
 
 
 def periods_per_year(ledger: Ledger) -> float:
@@ -33,6 +39,12 @@ def drawdowns(returns: Vector) -> Vector:
     growth = np.cumprod(1 + returns)
     falls: Vector = 1 - growth / np.maximum(np.maximum.accumulate(growth), 1.0)
     return falls
+
+
+def _tail_loss(returns: Vector) -> float:
+    """The mean loss over the worst `_TAIL` of the dates, counting a part of the last one."""
+    shares = np.clip(_TAIL * returns.size - np.arange(returns.size), 0, 1)
+    return float(-np.sort(returns) @ shares / shares.sum()) + 0.0
 
 
 def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
@@ -57,6 +69,9 @@ def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
     mean, volatility = annual(returns)
     active, tracking = annual(returns - benchmark) if ledger.has_benchmark else (None, None)
     excess, excess_volatility = annual(returns - cash)
+    growth = float(np.prod(1 + returns))
+    downside = sqrt(float(np.mean(np.minimum(returns - cash, 0) ** 2)) * periods)
+    moving = ledger.has_benchmark and benchmark.size > 1 and benchmark.std() > 1e-12
     return Metrics(
         annual_return=mean,
         annual_volatility=volatility,
@@ -65,7 +80,11 @@ def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
         max_leverage=float(ledger["leverage"][rows].max()),
         max_drawdown=float(falls.max()),
         average_drawdown=float(falls.mean()),
-        total_return=float(np.prod(1 + returns)) - 1,
+        total_return=growth - 1,
+        cagr=growth ** (1 / years) - 1 if growth < 10 ** min(100 * years, 300) else None,
+        sortino=excess / downside if downside > 1e-12 else None,
+        cvar=_tail_loss(returns),
+        beta=float(np.cov(returns, benchmark, ddof=0)[0, 1] / benchmark.var()) if moving else None,
         annual_cost=float(ledger["cost_share"][rows].sum()) / years,
         annual_active_return=active,
         annual_active_risk=tracking,

@@ -1,12 +1,17 @@
 """A trading policy: everything in a problem that does not change from day to day."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
+import numpy as np
+
+from service.backtest.weights import GivenWeights
 from service.forecasts.black_litterman import BlackLitterman
-from service.forecasts.covariance import CovarianceSpec
+from service.forecasts.covariance.estimator import CovarianceSpec
 from service.forecasts.history import Statistic
-from service.model.arrays import Vector
+from service.forecasts.means import Historical
+from service.model.arrays import Mask, Vector
 from service.model.limit import Limit
 from service.model.problem import Objective
 
@@ -15,6 +20,7 @@ from service.model.problem import Objective
 class ForecastRule:
     covariance: CovarianceSpec
     black_litterman: BlackLitterman | None
+    historical: Historical | None
     winsorize: float
     gaussianize: bool
     mean_uncertainty: Vector | None
@@ -44,11 +50,15 @@ class Optimizing:
     periods_per_year: float
     dates_per_period: float  # forecasts are per date, and are scaled up to the trading period
 
+    @cached_property
+    def excluded(self) -> Mask:
+        """The assets that a hard limit keeps at a weight of zero."""
+        floor, ceiling = np.full((2, self.costs.short.size), np.inf) * [[-1], [1]]
+        for limit in self.limits:
+            if limit.quantity.kind == "weight" and not (limit.soft or limit.quantity.active):
+                floor, ceiling = np.maximum(floor, limit.lower), np.minimum(ceiling, limit.upper)
+        excluded: Mask = (floor == 0) & (ceiling == 0)
+        return excluded
 
-@dataclass(frozen=True)
-class FixedWeights:
-    weights: Vector
-    limits: tuple[Limit, ...] = ()
 
-
-Policy = Optimizing | FixedWeights
+Policy = Optimizing | GivenWeights

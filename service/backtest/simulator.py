@@ -5,26 +5,16 @@ cash flows arrive, and the policy trades at the close.
 """
 
 from collections.abc import Mapping
-from math import sqrt
 from typing import Any
 
 import numpy as np
 
-from service.backtest.calendar import rebalance_dates
-from service.backtest.decision import fixed_problem, problem_at, tradable
+from service.backtest.benchmark import follow
 from service.backtest.ledger import Event, Ledger, empty_rows
-from service.backtest.policy import FixedWeights, Optimizing, Policy
+from service.backtest.policy import Policy
 from service.backtest.study import Holdings, Progress, Study, no_progress
+from service.backtest.trader import Trader
 from service.construction.account import Account
-from service.construction.optimize import optimize
-from service.construction.optimum import Solved
-from service.construction.orders.rounding import round_to_lots
-from service.errors import InfeasibleError, MarkowitzError
-from service.model.arrays import Vector
-from service.model.problem import Problem
-from service.solvers.solution import SolveOptions, WarmStart
-
-_OPTIONS = SolveOptions(explain=False)
 
 
 def simulate(
@@ -38,8 +28,7 @@ class _Simulation:
     def __init__(self, study: Study, policy: Policy) -> None:
         self._study, self._market, self._policy = study, study.market, policy
         self._shares, self._cash = study.holdings.shares.copy(), study.holdings.cash
-        self._duals: Vector | None = None
-        self._unforecast = np.zeros(self._shares.size, dtype=bool)
+        self._lots = np.ones(self._shares.size) if study.lot_sizes is None else study.lot_sizes
         dates = self._market.dates[study.first : study.last + 1]
         self._ledger = Ledger(
             dates=dates,
@@ -49,10 +38,14 @@ class _Simulation:
             final=study.holdings,
             has_benchmark=study.benchmark is not None,
         )
+        weights = None
+        if study.benchmark is not None:
+            returns, weights = follow(study.benchmark, self._market, study.first, study.last)
+            self._ledger.rows["benchmark_returns"] = returns
+        self._trader = Trader(study, self._ledger, weights, self._note)
 
     def run(self, progress: Progress, later: Mapping[int, Policy]) -> Ledger:
         study, ledger = self._study, self._ledger
-        rebalances = rebalance_dates(self._market.dates, study.rebalance)
         before = self._value(study.first)
         for t in range(study.first, study.last + 1):
             self._policy = later.get(t, self._policy)
@@ -65,8 +58,8 @@ class _Simulation:
             self._cash += float(study.cash_flows[t])
             funded = self._value(t)
             solvent = min(grown, funded) > 0
-            if solvent and (rebalances[t] or t == study.first):
-                self._trade(t, row, funded)
+            if solvent:
+                self._trade(t, row)
             value = self._value(t)
             row["value"], row["cash"] = value, self._cash
             row["returns"] = max(grown / before * (value / funded if solvent else 1) - 1, -1)
@@ -101,9 +94,6 @@ class _Simulation:
         self._cash += interest - fees
         row["interest"], row["short_cost"], row["cash_returns"] = interest, fees, rate * years
         row["profit"] = self._shares @ (market.marks[t] - market.marks[t - 1])
-        if (benchmark := self._study.benchmark) is not None:
-            idle = (1 - benchmark.sum()) * rate * years
-            row["benchmark_returns"] = benchmark @ np.nan_to_num(market.returns[t]) + idle
 
     def _follow_listings(self, t: int, row: Any) -> None:
         market = self._market
@@ -116,64 +106,21 @@ class _Simulation:
                 self._note(t, "listed", i, "It has its first price.")
             else:
                 self._note(t, "resumed", i, "It can trade again.")
-        gone = market.absence[t] >= market.delist_after
-        for i in np.flatnonzero(
-            gone & ((self._shares != 0) | (market.absence[t] == market.delist_after))
-        ).tolist():
+        gone = ~market.members[t] & (market.members[t - 1] | (self._shares != 0))
+        for i in np.flatnonzero(gone).tolist():
             worth = float(self._shares[i] * market.marks[t, i])
             self._cash += worth * (1 + market.delisting_return)
             row["profit"] += worth * market.delisting_return
             self._shares[i] = 0
             self._note(t, "delisted", i, "Any position was closed at the delisting return.")
 
-    def _trade(self, t: int, row: Any, value: float) -> None:
-        study, policy, marks = self._study, self._policy, self._market.marks[t]
-        holdings = self._shares * marks / value
-        problem: Problem | None = None
-        solved = None
-        if isinstance(policy, FixedWeights):
-            target = np.where(self._market.open[t], policy.weights, holdings)
-            if study.whole_shares:
-                problem = fixed_problem(study, target, t, holdings, value)
-        elif decision := self._optimize(policy, t, row, holdings, value):
-            problem, solved = decision
-            target = solved.solution.weights
-        else:
+    def _trade(self, t: int, row: Any) -> None:
+        marks, lots = self._market.marks[t], self._lots
+        account = Account(self._shares, self._cash, marks, lots)
+        if (orders := self._trader.orders(self._policy, t, account, row)) is None:
             return
-        if study.whole_shares and problem is not None:
-            account = Account(self._shares, self._cash, marks, np.ones(marks.size))
-            orders = round_to_lots(problem, account, target, solved, _OPTIONS.deadline)
-        else:
-            orders = np.where(target == 0, -self._shares, (target - holdings) * value / marks)
-        trades = orders * marks / value
-        cost = value * self._market.realised_costs(t, value).trading(trades)
+        trades = orders * marks / account.value
+        cost = account.value * self._market.realised_costs(t, account.value).trading(trades)
         self._shares = self._shares + orders
         self._cash -= float(orders @ marks) + cost
         row["trading_cost"], row["turnover"] = cost, np.abs(trades).sum() / 2
-
-    def _optimize(
-        self, policy: Optimizing, t: int, row: Any, holdings: Vector, value: float
-    ) -> tuple[Problem, Solved] | None:
-        live, unforecast = tradable(self._study, policy, t)
-        for i in np.flatnonzero(unforecast & ~self._unforecast).tolist():
-            self._note(t, "no_forecast", i, "It does not trade until it has a forecast again.")
-        self._unforecast = unforecast
-        if not live.any():
-            return None
-        problem = problem_at(self._study, policy, t, holdings, value, live)
-        warm = None if self._duals is None else WarmStart(holdings, self._duals)
-        try:
-            optimum = optimize(problem, _OPTIONS, warm)
-        except MarkowitzError as error:
-            self._ledger.infeasible_days += isinstance(error, InfeasibleError)
-            self._ledger.failed_days += not isinstance(error, InfeasibleError)
-            self._note(t, error.code, None, f"{error} The positions were held.")
-            return None
-        self._duals = optimum.solved.solution.row_duals
-        risk = optimum.evaluation.performance.risk
-        if policy.objective.active:
-            risk = sqrt(problem.risk.variance(optimum.weights))
-        row["forecast_risk"] = risk / sqrt(policy.dates_per_period)
-        row["violations"] = [state.violation for state in optimum.evaluation.limits]
-        row["duals"] = [dual.dual for dual in optimum.duals]
-        return problem, optimum.solved

@@ -1,7 +1,7 @@
 """Parameter search by repeated back-tests (the paper's sections 4.4 and 5.4)."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from math import inf
 from typing import NamedTuple
@@ -32,9 +32,11 @@ class Plan:
     start: Parameters
     window: Window
     steps: tuple[float, float] = (1.25, 0.8)
-    turnover: float = 50.0  # this and the next two are the guards
+    score: Mapping[str, float] = field(default_factory=lambda: {"sharpe": 1.0})  # by metric
+    turnover: float = 50.0  # this and the next three are the guards
     leverage: float = 2.0
     volatility: float = 0.15
+    drawdown: float = inf
     most_trials: int = 200
 
 
@@ -43,6 +45,7 @@ class Trial(NamedTuple):
     in_sample: Metrics
     out_of_sample: Metrics | None
     within_guards: bool
+    score: float | None  # None if a metric in it has no value
     accepted: bool = False
 
 
@@ -57,18 +60,18 @@ class Search:
         return next(trial for trial in reversed(self.trials) if trial.accepted)
 
     def offer(self, trial: Trial, guards_first: bool = False) -> bool:
-        """Accept the first trial, and then any with a higher Sharpe ratio within the guards.
-        With `guards_first`, keeping the guards also beats any ratio that breaks them."""
+        """Accept the first trial, and then any with a higher score within the guards.
+        With `guards_first`, keeping the guards also beats any score that breaks them."""
         accepted = not self.trials
         if self.trials and trial.within_guards:
             rescue = guards_first and not self.best.within_guards
-            accepted = rescue or _sharpe(trial) > _sharpe(self.best) + 1e-9
+            accepted = rescue or _score(trial) > _score(self.best) + 1e-9
         self.trials.append(trial._replace(accepted=accepted))
         return accepted
 
 
-def _sharpe(trial: Trial) -> float:
-    return -inf if trial.in_sample.sharpe is None else trial.in_sample.sharpe
+def _score(trial: Trial) -> float:
+    return -inf if trial.score is None else trial.score
 
 
 def _try(study: Study, task: tuple[Plan, Parameters]) -> Trial | None:
@@ -92,8 +95,12 @@ def _try(study: Study, task: tuple[Plan, Parameters]) -> Trial | None:
         and inside.annual_turnover <= plan.turnover
         and inside.max_leverage <= plan.leverage
         and inside.annual_volatility <= plan.volatility
+        and inside.max_drawdown <= plan.drawdown
     )
-    return Trial(dict(parameters), inside, outside, within)
+    figures = [(getattr(inside, name), weight) for name, weight in plan.score.items()]
+    known = all(figure is not None for figure, _ in figures)
+    score = sum(figure * weight for figure, weight in figures) if known else None
+    return Trial(dict(parameters), inside, outside, within, score)
 
 
 def one_at_a_time(plan: Plan) -> list[Parameters]:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from service.backtest import simulator
+from service.backtest import trader
 from service.cli.paper import paper_requests
 from service.solvers.solution import SolveOptions
 from tests.support.markets import run
@@ -34,7 +34,7 @@ def test_volatility_and_turnover_match_the_authors_code(requests, name):
 
 
 def test_cold_solves_seldom_fall_back_and_agree_with_clarabel(requests, monkeypatch):
-    optimize, fallbacks = simulator.optimize, []
+    optimize, fallbacks = trader.optimize, []
 
     def cold(problem, options, warm):
         optimum = optimize(problem, options)
@@ -47,7 +47,7 @@ def test_cold_solves_seldom_fall_back_and_agree_with_clarabel(requests, monkeypa
             )
         return optimum
 
-    monkeypatch.setattr(simulator, "optimize", cold)
+    monkeypatch.setattr(trader, "optimize", cold)
     assert run(requests["Markowitz++"])["metrics"]["sharpe"] == pytest.approx(4.07, rel=0.02)
     assert len(fallbacks) == 4436
     assert sum(fallbacks) < 0.001 * 4436

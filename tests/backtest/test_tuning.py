@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from service.forecasts.covariance import Ewma
+from service.forecasts.covariance.ewma import Ewma
 from tests.support.calls import changed, refusal
 from tests.support.markets import run, study_request
 

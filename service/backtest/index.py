@@ -1,0 +1,53 @@
+"""An index that cannot be bought, as one more asset that is frozen at a weight of zero."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from service.model.arrays import Vector
+from service.model.costs import Costs
+from service.model.limit import Limit
+from service.model.limits import Linear
+from service.model.problem import Problem
+
+
+def padded(vector: Vector, size: int, value: float = 0.0) -> Vector:
+    return vector if vector.size == size else np.append(vector, value)
+
+
+def padded_costs(costs: Costs, size: int) -> Costs:
+    rates = (padded(part, size) for part in (costs.half_spread, costs.impact, costs.short))
+    volume = None if costs.volume is None else padded(costs.volume, size, 1.0)
+    return Costs(next(rates), next(rates), next(rates), costs.borrow, volume)
+
+
+def against_index(problem: Problem) -> Problem:
+    """`problem.risk` covers the index already, in its last row."""
+    size, forecast = problem.size + 1, problem.forecast
+    frozen = np.zeros(problem.size, dtype=bool) if problem.frozen is None else problem.frozen
+    return replace(
+        problem,
+        assets=[*problem.assets, "(index)"],
+        holdings=padded(problem.holdings, size),
+        forecast=replace(
+            forecast,
+            mean=padded(forecast.mean, size),
+            mean_uncertainty=padded(forecast.mean_uncertainty, size),
+        ),
+        costs=padded_costs(problem.costs, size),
+        limits=tuple(_padded_limit(limit, size) for limit in problem.limits),
+        benchmark=padded(np.zeros(problem.size), size, 1.0),
+        frozen=np.append(frozen, True),
+    )
+
+
+def _padded_limit(limit: Limit, size: int) -> Limit:
+    lower, upper = (
+        padded(bound, size, none) if isinstance(bound, np.ndarray) else bound
+        for bound, none in ((limit.lower, -inf), (limit.upper, inf))
+    )
+    quantity = limit.quantity
+    if isinstance(quantity, Linear):
+        quantity = replace(quantity, coefficients=padded(quantity.coefficients, size))
+    return replace(limit, lower=lower, upper=upper, quantity=quantity)

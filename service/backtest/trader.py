@@ -1,0 +1,148 @@
+"""When a policy trades, and what."""
+
+from collections.abc import Callable
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from service.backtest import execution
+from service.backtest.calendar import rebalance_dates
+from service.backtest.decision import fixed_problem, problem_at, tradable
+from service.backtest.index import padded, padded_costs
+from service.backtest.ledger import Ledger
+from service.backtest.policy import Optimizing, Policy
+from service.backtest.study import Study
+from service.backtest.weights import GivenWeights, trade_to
+from service.construction.account import Account
+from service.construction.optimize import optimize
+from service.construction.optimum import Optimum
+from service.errors import InfeasibleError, MarkowitzError
+from service.model.arrays import Mask, Matrix, Vector
+from service.model.evaluation import evaluate
+from service.model.problem import Problem
+from service.model.program import HARD_TOLERANCE
+from service.model.wording import figure, label
+from service.solvers.solution import SolveOptions, WarmStart
+
+_OPTIONS = SolveOptions(explain=False)
+Note = Callable[[int, str, int | None, str], None]  # the row, the kind, the asset and the detail
+
+
+class Trader:
+    def __init__(self, study: Study, ledger: Ledger, benchmark: Matrix | None, note: Note) -> None:
+        """`benchmark` has a row of weights for each date simulated."""
+        self._study, self._market, self._ledger = study, study.market, ledger
+        self._benchmark, self._note = benchmark, note
+        self._rebalances = rebalance_dates(self._market.dates, study.rebalance)
+        nobody = np.zeros(len(self._market.assets), dtype=bool)
+        self._waiting = nobody  # closed at the last rebalance
+        self._lacking = {"no_forecast": nobody, "no_risk_model": nobody}
+        self._duals: Vector | None = None
+
+    def orders(self, policy: Policy, t: int, account: Account, row: Any) -> Vector | None:
+        """`account` is after the date's cash flow. What is decided goes into the ledger's `row`."""
+        if not self._due(policy, t, account):
+            return None
+        if isinstance(policy, GivenWeights):
+            return self._follow(policy, t, account)
+        return self._optimize(policy, t, account, row)
+
+    def _due(self, policy: Policy, t: int, account: Account) -> bool:
+        scheduled = self._rebalances[t] and (isinstance(policy, Optimizing) or policy.given_on(t))
+        if scheduled or t == self._study.first:
+            return True
+        if (opened := np.flatnonzero(self._waiting & self._market.open[t])).size:
+            detail = "It was closed on the rebalance date, so the policy trades now."
+            self._note(t, "late_rebalance", int(opened[0]), detail)
+            return True
+        flow = float(self._study.cash_flows[t])
+        if flow < 0 and isinstance(policy, Optimizing) and self._breaches(policy, t, account, flow):
+            self._note(t, "withdrawal", None, "It would breach a hard limit, so the policy trades.")
+            return True
+        if flow < 0 and account.cash < 0:
+            detail = f"It is paid on credit: cash is {account.cash:,.2f} until the next rebalance."
+            self._note(t, "withdrawal", None, detail)
+        return False
+
+    def _breaches(self, policy: Optimizing, t: int, account: Account, flow: float) -> bool:
+        """Whether a hard limit is missed by more than it would be without the flow."""
+        live, _ = tradable(self._study, policy, t)
+        if not live.any():
+            return False
+        problem = self._problem(policy, t, account, live)
+        without = problem.holdings * account.value / (account.value - flow)
+        now, before = (evaluate(problem, w).limits for w in (problem.holdings, without))
+        return any(
+            not limit.soft and state.violation > other.violation + HARD_TOLERANCE
+            for limit, state, other in zip(problem.limits, now, before, strict=True)
+        )
+
+    def _follow(self, policy: GivenWeights, t: int, account: Account) -> Vector | None:
+        if (wanted := policy.target(self._market, t)) is None:
+            return None
+        target, self._waiting = trade_to(wanted, account.weights, self._market, t)
+        if self._study.lot_sizes is None:
+            return execution.orders_for(account, target)
+        problem = fixed_problem(self._study, target, t, account.weights, account.value)
+        return execution.in_lots(problem, account, target, None, problem.costs).orders
+
+    def _optimize(self, policy: Optimizing, t: int, account: Account, row: Any) -> Vector | None:
+        market, assets = self._market, account.shares.size
+        live, lacking = tradable(self._study, policy, t)
+        for kind, lack in lacking.items():
+            for i in np.flatnonzero(lack & ~self._lacking[kind]).tolist():
+                self._note(t, kind, i, "It does not trade until it has one.")
+        self._lacking = lacking
+        closed = market.members[t] & ~market.open[t]
+        self._waiting = closed & (~policy.excluded | (account.shares != 0))
+        if not live.any():
+            return None
+        problem = self._problem(policy, t, account, live)
+        realised = padded_costs(market.realised_costs(t, account.value), problem.size)
+        if problem.size > assets:
+            prices, lots = (
+                padded(x, problem.size, 1.0) for x in (account.prices, account.lot_sizes)
+            )
+            account = Account(padded(account.shares, problem.size), account.cash, prices, lots)
+        try:
+            optimum = self._solve(problem)
+        except MarkowitzError as error:
+            self._ledger.infeasible_days += isinstance(error, InfeasibleError)
+            self._ledger.failed_days += not isinstance(error, InfeasibleError)
+            self._note(t, error.code, None, f"{error} The positions were held.")
+            row["violations"] = execution.held(
+                problem, account, problem.holdings, realised
+            ).violations
+            return None
+        if self._study.lot_sizes is None:
+            done = execution.in_fractions(problem, account, optimum, realised, self._solve)
+        else:
+            done = execution.in_lots(problem, account, optimum.weights, optimum.solved, realised)
+        self._record(problem, optimum, done, t, row)
+        row["forecast_risk"] /= sqrt(policy.dates_per_period)
+        return done.orders[:assets]
+
+    def _problem(self, policy: Optimizing, t: int, account: Account, live: Mask) -> Problem:
+        benchmark = None if self._benchmark is None else self._benchmark[t - self._study.first]
+        return problem_at(self._study, policy, t, account.weights, account.value, live, benchmark)
+
+    def _solve(self, problem: Problem) -> Optimum:
+        warm = None if self._duals is None else WarmStart(problem.holdings, self._duals)
+        optimum = optimize(problem, _OPTIONS, warm)
+        self._duals = optimum.solved.solution.row_duals
+        return optimum
+
+    def _record(
+        self, problem: Problem, optimum: Optimum, done: execution.Execution, t: int, row: Any
+    ) -> None:
+        risk = optimum.evaluation.performance.risk
+        if problem.objective.active:
+            risk = sqrt(problem.risk.variance(optimum.weights))
+        row["forecast_risk"], row["violations"] = risk, done.violations
+        row["duals"] = [dual.dual for dual in optimum.duals]
+        for index in done.breaches:
+            limit = problem.limits[index]
+            miss = figure(limit, 1, done.violations[index])
+            detail = f"After lots and costs, {label(problem, limit)} is missed by {miss}."
+            self._note(t, "breach", None, detail)
