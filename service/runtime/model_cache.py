@@ -1,5 +1,9 @@
 """Risk models to and from their stored form, with a cache in each worker."""
 
+import json
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from cachetools import LRUCache
 
@@ -49,23 +53,25 @@ class ModelCache:
         # Make room first, or the old and the new would be in memory together.
         while self._models and self._models.currsize + 2 * record.size_bytes > self._models.maxsize:
             self._models.popitem()
-        named = self._load(record)
+        named = load_model(partial(self._store.part, record))
         if _size(named) <= self._models.maxsize:
             self._models[record.blob] = named
         return named, False
 
-    def _load(self, record: ModelRecord) -> NamedRiskModel:
-        header = self._store.header(record)
-        if header["format"] > FORMAT:
-            raise StorageUnavailableError("This model was stored by a later release. Upgrade.")
-        arrays = {
-            name: np.frombuffer(self._store.part(record, name), "<f8").reshape(shape)
-            for name, shape in header["shapes"].items()
-        }
-        if not header["factors"]:
-            return NamedRiskModel(header["assets"], RiskModel.from_root(arrays["root"]))
-        factors = Factors(tuple(header["factors"]), arrays["loadings"], arrays["covariance_root"])
-        return NamedRiskModel(header["assets"], RiskModel.from_factors(factors, arrays["specific"]))
+
+def load_model(part: Callable[[str], bytearray]) -> NamedRiskModel:
+    """`part` reads each of its stored parts."""
+    header = json.loads(part("header"))
+    if header["format"] > FORMAT:
+        raise StorageUnavailableError("This model was stored by a later release. Upgrade.")
+    arrays = {
+        name: np.frombuffer(part(name), "<f8").reshape(shape)
+        for name, shape in header["shapes"].items()
+    }
+    if not header["factors"]:
+        return NamedRiskModel(header["assets"], RiskModel.from_root(arrays["root"]))
+    factors = Factors(tuple(header["factors"]), arrays["loadings"], arrays["covariance_root"])
+    return NamedRiskModel(header["assets"], RiskModel.from_factors(factors, arrays["specific"]))
 
 
 def _size(named: NamedRiskModel) -> int:

@@ -5,7 +5,7 @@ import pytest
 from pydantic import TypeAdapter
 
 from api_schemas.jobs import JobResult
-from tests.support.calls import changed, example
+from tests.support.calls import INVESTED, changed, example
 from tests.support.markets import run, study_request
 from tests.support.server import Server, ended, wait_for
 
@@ -88,3 +88,22 @@ def test_an_accepted_job_survives_kill_9_and_an_orderly_stop(tmp_path):
         assert (job["state"], job["attempts"]) == ("succeeded", 2)
         result = third.client.get(f"/jobs/{job_id}/result").json()
     assert result["metrics"] == pytest.approx(run(LONG)["metrics"])
+
+
+def test_a_job_outlives_the_stored_models_that_it_names(tmp_path):
+    request = study_request(30, assets=2)
+    dates, names = request["market"]["dates"], request["market"]["assets"]
+    request["policy"] = {"objective": {"kind": "min_variance"}, "limits": [INVESTED]}
+    with Server(tmp_path, job_slots=0) as server:
+        uploads = ({"assets": names, "covariance": [[1e-4, 0], [0, x]]} for x in (3e-4, 1e-4))
+        ids = [server.post("/risk-models", upload).json()["id"] for upload in uploads]
+        dated = [{"date": dates[10 * k], "risk_model": {"id": id_}} for k, id_ in enumerate(ids)]
+        request["policy"]["forecast"] = {"risk_models": dated}
+        job_id = server.post("/backtests", request).json()["id"]
+        for model_id in ids:
+            server.client.delete(f"/risk-models/{model_id}").raise_for_status()
+        assert server.post("/backtests", request).status_code == 404
+    with Server(tmp_path) as server:
+        assert server.finished(job_id)["state"] == "succeeded"
+        weights = server.client.get(f"/jobs/{job_id}/result").json()["series"]["weights"]
+    assert [weights[9][0], weights[10][0]] == pytest.approx([0.75, 0.5], abs=0.01)

@@ -94,6 +94,17 @@ class StoreCases:
         time.sleep(0.05)
         assert replicas[0].submit("", "backtest", b"[]", "k").state == "queued"
 
+    def test_a_job_keeps_its_own_copy_of_a_model_until_it_ends(self, connect):
+        storage, data = connect(), bytes(range(256)) * 20_000
+        model = storage.models.put("", ID, {}, {"root": memoryview(data)})
+        job = storage.jobs.submit("", "backtest", b"{}", models=[model])
+        storage.models.delete("", ID)
+        assert storage.jobs.model_part(job, ID, "root") == data
+        assert storage.jobs.succeed(storage.jobs.claim(), {})
+        assert chunk_count(storage) == 0
+        with pytest.raises(NotFoundError, match="deleted"):
+            storage.jobs.submit("", "backtest", b"{}", models=[model])
+
     def test_pages_miss_and_repeat_nothing_when_times_tie(self, connect, monkeypatch):
         storage, listed, cursor = connect(), [], None
         monkeypatch.setattr("service.runtime.store.jobs.time.time", lambda: 1.7e9 + 1 / 3)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 from service.api.reading import memory
@@ -13,6 +13,8 @@ from service.runtime.settings import DEFAULT_TENANT, Settings
 if TYPE_CHECKING:
     from service.model.risk import NamedRiskModel
     from service.runtime.model_cache import ModelCache
+    from service.runtime.store.jobs import JobRecord
+    from service.runtime.store.models import ModelRecord
     from service.runtime.store.storage import Storage
 
 
@@ -44,14 +46,29 @@ class Context:
     deadline: Callable[[float | None], Deadline] = Deadline.after  # from the seconds asked for
     cache_hits: dict[str, bool] = field(default_factory=dict)
     memory_share: int | None = None  # in bytes
+    job: "JobRecord | None" = None  # whose own copies of stored models are read
     reserved: int = 0
+    models_used: list["ModelRecord"] = field(default_factory=list)
+    _loaded: dict[str, "NamedRiskModel"] = field(default_factory=dict)
 
     @property
     def storage(self) -> "Storage":
         return self.resources.storage
 
     def risk_model(self, model_id: str) -> "NamedRiskModel":
+        if model_id not in self._loaded:
+            self._loaded[model_id] = self._load(model_id)
+        return self._loaded[model_id]
+
+    def _load(self, model_id: str) -> "NamedRiskModel":
+        if self.job is not None:
+            from service.runtime.model_cache import load_model
+
+            model = load_model(partial(self.storage.jobs.model_part, self.job, model_id))
+            self.reserve(model.model.nbytes)
+            return model
         record = self.storage.models.find(self.tenant, model_id)  # so a deletion shows at once
+        self.models_used.append(record)
         self.reserve(memory.to_load(record.size_bytes), sparing=record.blob)
         model, self.cache_hits["risk_model"] = self.resources.models.get(record)
         return model

@@ -89,7 +89,7 @@ class _Call:
                 submission = (context.tenant, operation.kind, data, self._task.idempotency_key)
                 if (job := jobs.repeated(*submission)) is None:
                     operation.function(context.read(operation.request, data), context)
-                    job = jobs.submit(*submission)
+                    job = jobs.submit(*submission, context.models_used)
                 self._answer(operation, write_job(job), "/jobs")
             case Computation():
                 request = context.read(operation.request, self._bytes())

@@ -31,7 +31,7 @@ _STORAGE_PATIENCE_SECONDS = 600
 def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None]) -> None:
     from service.runtime.sweepers import open_sweeper  # the server imports this module
 
-    context = Context(Resources(settings), job.tenant, memory_share=settings.memory_share)
+    context = Context(Resources(settings), job.tenant, memory_share=settings.memory_share, job=job)
     if settings.memory_share:
         cap_memory_growth(settings.memory_share)
     jobs, operation = context.storage.jobs, BY_JOB_KIND[job.kind]

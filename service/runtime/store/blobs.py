@@ -30,9 +30,24 @@ def read_part(connection: sa.Connection, blob: str, part: str) -> bytearray:
     return data
 
 
-def delete_blob(connection: sa.Connection, blob: str, part: str | None = None) -> None:
+def copy_blob(connection: sa.Connection, source: str, target: str, prefix: str) -> bool:
+    """Within the database, with `prefix` before each part's name. False unless all was there."""
+    keys = sa.select(chunks.c.part, chunks.c.position).where(chunks.c.blob == source)
+    found = connection.execute(keys).all()
+    for part, position in found:
+        same = (chunks.c.blob == source, chunks.c.part == part, chunks.c.position == position)
+        copy = sa.select(
+            sa.literal(target), sa.literal(prefix + part), chunks.c.position, chunks.c.data
+        )
+        insert = chunks.insert().from_select(list(chunks.c), copy.where(*same))
+        if not connection.execute(insert, execution_options={"preserve_rowcount": True}).rowcount:
+            return False
+    return bool(found)
+
+
+def delete_blob(connection: sa.Connection, blob: str, sparing: str = "") -> None:
     """A chunk at a time, so that no statement runs long."""
-    whole = [chunks.c.blob == blob, *([] if part is None else [chunks.c.part == part])]
+    whole = (chunks.c.blob == blob, chunks.c.part != sparing)
     for position in connection.scalars(sa.select(chunks.c.position).where(*whole).distinct()).all():
         connection.execute(chunks.delete().where(*whole, chunks.c.position == position))
 

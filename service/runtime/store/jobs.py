@@ -5,7 +5,7 @@ import json
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 from service.errors import InvalidInputError, NotFoundError, OverloadedError
 from service.runtime.settings import Settings
 from service.runtime.store.blobs import (
+    copy_blob,
     delete_blob,
     delete_with_blobs,
     read_chunk,
@@ -22,6 +23,7 @@ from service.runtime.store.blobs import (
     write_part,
 )
 from service.runtime.store.database import Database
+from service.runtime.store.models import ModelRecord
 from service.runtime.store.pages import page
 from service.runtime.store.tables import jobs
 
@@ -47,8 +49,16 @@ class JobStore:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._settings = database, settings
 
-    def submit(self, tenant: str, kind: str, request: bytes, key: str | None = None) -> JobRecord:
-        """With a `key` that was sent before, the job that it made then."""
+    def submit(
+        self,
+        tenant: str,
+        kind: str,
+        request: bytes,
+        key: str | None = None,
+        models: Sequence[ModelRecord] = (),
+    ) -> JobRecord:
+        """With a `key` that was sent before, the job that it made then. The job gets its own copy
+        of `models`, which may expire or be deleted before it ends."""
         job_id = uuid.uuid4().hex if key is None else _keyed_id(tenant, key)
         job = JobRecord(job_id, tenant, kind, "queued", 0, 0, None, None, None, time.time(), None)
         with self._database.transaction() as connection:
@@ -59,10 +69,15 @@ class JobStore:
                 if (connection.scalar(count) or 0) > (most := self._settings.max_open_jobs):
                     raise OverloadedError(f"{most} jobs are open already. Wait, or cancel some.")
                 write_part(connection, job.id, "request", request)
+                for model in models:
+                    if not copy_blob(connection, model.blob, job.id, _model_prefix(model.id)):
+                        raise NotFoundError("A risk model was deleted just now. Upload it again.")
                 if key is not None:
                     write_part(connection, job.id, "fingerprint", _fingerprint(kind, request))
                 return job
-        return self.repeated(tenant, kind, request, key) or self.submit(tenant, kind, request, key)
+        return self.repeated(tenant, kind, request, key) or self.submit(
+            tenant, kind, request, key, models
+        )
 
     def repeated(self, tenant: str, kind: str, request: bytes, key: str | None) -> JobRecord | None:
         """The job that this key made, if it is still kept."""
@@ -101,6 +116,13 @@ class JobStore:
     def request(self, job: JobRecord) -> bytes:
         with self._database.transaction() as connection:
             return bytes(read_part(connection, job.id, "request"))
+
+    def model_part(self, job: JobRecord, model_id: str, part: str) -> bytearray:
+        with self._database.transaction() as connection:
+            data = read_part(connection, job.id, _model_prefix(model_id) + part)
+        if not data:
+            raise NotFoundError("The job has ended, and its risk models are gone.")
+        return data
 
     def stream(self, job: JobRecord, part: str) -> Iterator[bytes]:
         """Raises, rather than ending early, if the job is deleted on the way."""
@@ -175,7 +197,7 @@ class JobStore:
             expiry = time.time() + self._settings.job_ttl_seconds
             if not connection.execute(ending.values(expires_at=expiry)).rowcount:
                 return False
-            delete_blob(connection, job.id, "request")
+            delete_blob(connection, job.id, sparing="fingerprint")
             for part, data in parts.items():
                 write_part(connection, job.id, part, data)
         return True
@@ -188,6 +210,10 @@ class JobStore:
 def _keyed_id(tenant: str, key: str) -> str:
     """So the primary key settles a race between retries."""
     return hashlib.sha256(json.dumps([tenant, key]).encode()).hexdigest()[:32]
+
+
+def _model_prefix(model_id: str) -> str:
+    return f"{model_id[:24]}:"  # as much as a part's name has room for
 
 
 def _fingerprint(kind: str, request: bytes) -> bytes:
