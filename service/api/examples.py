@@ -43,6 +43,7 @@ EXAMPLES: dict[str, dict[str, Any]] = {
     "frontier": OPTIMIZE | {"limits": _LIMITS[:2], "points": 5},
     "store_risk_model": _ON_ASSETS | {"covariance": _COVARIANCE},
     "estimate_covariance": _ON_ASSETS | {"prices": _PRICES, "half_life": 10},
+    "estimate_mean": _ON_ASSETS | {"prices": _PRICES, "shrinkage": 0.5},
     "winsorize": _ON_ASSETS | {"mean": _MEAN, "quantile": 0.1},
     "gaussianize": _ON_ASSETS | {"mean": _MEAN},
     "combine_means": _ON_ASSETS | {"means": [_MEAN, [0.0008, 0.0001, -0.0002]]},

@@ -90,6 +90,9 @@ def show_study(result: results.JobResult) -> None:
         ):
             if before and after:
                 changes.append((label, *(metric_cells(headline(m))[2] for m in (before, after))))
+        if best.score is not None and best.score != best.in_sample.sharpe:
+            scores = ("n/a" if t.score is None else f"{t.score:.4g}" for t in (given, best))
+            changes.append(("Score in sample", *scores))
         console.print(
             table(f"After {len(search.trials)} trials", ("Parameter", "Given", "Tuned"), changes)
         )

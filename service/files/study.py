@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pybase64
 
+from api_schemas.backtests import Policy
 from service.api.reading.document import parse
 from service.errors import InvalidInputError
 from service.files.access import read_file
 from service.files.csv_file import read_csv
 from service.files.table import Spelling, Table
 from service.model.arrays import Matrix, Vector
-
-_POLICY_FIELDS = {"forecast", "costs", "objective", "limits", "fixed_weights", "periods_per_year"}
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def read_policy_file(path: Path) -> dict[str, Any]:
         raise InvalidInputError(f"{path} must hold a JSON object.")
     return (
         {"policy": document}
-        if "policy" not in document and document.keys() & _POLICY_FIELDS
+        if "policy" not in document and document.keys() & Policy.model_fields
         else document
     )
 

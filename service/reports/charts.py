@@ -147,7 +147,7 @@ def _tuning_path(result: results.TuningResult) -> Iterator[tuple[str, Callable[[
         ratios["Out of sample"] = [
             trial.out_of_sample.sharpe if trial.out_of_sample else None for trial in path
         ]
-    yield f"Tuning path: best Sharpe ratio, by {by}", _lines(steps, ratios)
+    yield f"Tuning path: Sharpe ratio of the best, by {by}", _lines(steps, ratios)
     start = result.searches[0].trials[0].parameters
     multiples = {
         name: [trial.parameters[name] / first for trial in path]

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from service.errors import InvalidInputError
-from service.forecasts.covariance import CovarianceSpec, estimate
+from service.forecasts.covariance.estimator import CovarianceSpec
+from service.forecasts.covariance.methods import estimate, start
 from tests.support import calls
 from tests.support.calls import optimize
 from tests.support.reference import Reference
@@ -82,7 +83,7 @@ def test_day_by_day_estimates_match_and_survive_gaps(method):
     gappy = RETURNS.copy()
     gappy[:30, 1] = gappy[45:48, 2] = np.nan
     spec = CovarianceSpec(method, half_life=15, factors=2)
-    estimator = spec.start(4)
+    estimator = start(spec, 4)
     for row in gappy:
         estimator.update(row)
     found = estimator.model().covariance()

@@ -218,7 +218,7 @@ def test_no_example_is_warned_of():
 def test_the_papers_data_is_not_warned_of(outside_data):
     for _, _, request in paper_requests(outside_data / "sp100"):
         request.pop("method", None)
-        study = read_study(validate(Simulation, request))
+        study = read_study(validate(Simulation, request), None)
         assert {notice.code for notice in study.notices} <= {"uses_future"}
     prices = pd.read_csv(outside_data / "sp100/prices.csv", index_col=0)
     history = {"assets": list(prices), "prices": prices.to_numpy()}

@@ -38,7 +38,9 @@ def test_what_each_release_stored_still_opens(dump, tmp_path):
             assert server.post("/risk-models", model).json()["id"] == model_id
         assert [server.finished(job_id)["state"] for (job_id,) in jobs] == ["succeeded"] * 2
         then, now = (server.client.get(f"/jobs/{job_id}/result").json() for (job_id,) in jobs)
-        assert then["metrics"] == pytest.approx(now["metrics"])
+        assert then["metrics"] == pytest.approx(
+            {key: now["metrics"][key] for key in then["metrics"]}
+        )
 
 
 @pytest.mark.parametrize(

@@ -52,7 +52,7 @@ def openapi_document() -> dict[str, Any]:
         for field in schema.get("properties", {}).values():
             # A default on a union becomes Java that does not compile, so it is said in words.
             if "type" not in field and (default := field.pop("default", None)) is not None:
-                field["description"] += f" Defaults to {default:g}."
+                field["description"] += f" Defaults to {str(default).removesuffix('.0')}."
     paths: dict[str, dict[str, Any]] = defaultdict(dict)
     for tag, endpoint in endpoints:
         paths[endpoint.path][endpoint.method.lower()] = _operation(tag, endpoint)

@@ -46,7 +46,11 @@ _FORECASTS: list[Operation] = [
     Computation(
         "POST /forecasts/covariance", "estimate_covariance", "Estimate a risk model",
         request=forecasts.CovarianceRequest, response=forecasts.CovarianceResponse,
-        function=lambda request, _: run.covariance.run_covariance(request)),
+        function=lambda request, _: run.estimates.run_covariance(request)),
+    Computation(
+        "POST /forecasts/mean", "estimate_mean", "Estimate means from history",
+        request=forecasts.HistoricalRequest, response=forecasts.MeanResponse,
+        function=lambda request, _: run.estimates.run_mean(request)),
     Computation(
         "POST /forecasts/winsorize", "winsorize", "Clip extreme means",
         request=forecasts.WinsorizeRequest, response=forecasts.MeanResponse,
@@ -77,15 +81,18 @@ _JOBS: list[Operation] = [
     Submission(
         "POST /backtests", "submit_backtest", "Start a back-test",
         request=backtests.BacktestRequest, kind="backtest",
-        function=lambda request, _: run.studies.prepare_backtest(request)),
+        function=lambda request, context: run.studies.prepare_backtest(
+            request, context.risk_model)),
     Submission(
         "POST /calibrations", "submit_calibration", "Start calibrating priorities",
         request=backtests.CalibrationRequest, kind="calibration",
-        function=lambda request, _: run.studies.prepare_calibration(request)),
+        function=lambda request, context: run.studies.prepare_calibration(
+            request, context.risk_model)),
     Submission(
         "POST /tunings", "submit_tuning", "Start tuning parameters",
         request=backtests.TuningRequest, kind="tuning",
-        function=lambda request, _: run.studies.prepare_tuning(request)),
+        function=lambda request, context: run.studies.prepare_tuning(
+            request, context.risk_model)),
     Lookup(
         "GET /jobs", "list_jobs", "List the jobs",
         parameters=JobPaging, response=JobPage, function=stored.list_jobs),

@@ -11,15 +11,18 @@ from typing import Any, TypeAlias, TypeVar
 from api_schemas import backtest_results as results
 from api_schemas import backtests as requests
 from service.api.reading.limits import limit_names
-from service.api.reading.study import Prepared, read_study, row_within
+from service.api.reading.market import row_within
+from service.api.reading.risk import ModelLookup
+from service.api.reading.study import Prepared, read_study
 from service.api.reading.tuning import read_plan, read_rules, require_valid_changes
 from service.api.writing.results import answer_fields
 from service.api.writing.runs import run_fields, run_notices, write_search
-from service.backtest import tuning, variations
+from service.backtest import outlook, tuning
 from service.backtest.calibration import calibrate
 from service.backtest.ledger import Ledger
+from service.backtest.risk_sources import SWEEP_CACHE_BYTES, Estimates
 from service.backtest.simulator import simulate
-from service.backtest.study import SWEEP_CACHE_BYTES, Progress, RiskForecasts, Study
+from service.backtest.study import Progress, Study
 from service.backtest.sweep import Sweeper
 from service.errors import InvalidInputError, pointer_to
 from service.model.notice import Notice, carried
@@ -29,11 +32,13 @@ Work: TypeAlias = Callable[[OpenSweeper, Progress], results.JobResult]
 Request = TypeVar("Request", bound=requests.Simulation)
 
 
-def _on_study(prepare: Callable[[Request, Prepared], Work]) -> Callable[[Request], Work]:
+def _on_study(
+    prepare: Callable[[Request, Prepared], Work],
+) -> Callable[[Request, ModelLookup], Work]:
     """Reads the study first. Its warnings go with any error, now or in the work."""
 
-    def read_and_prepare(request: Request) -> Work:
-        prepared = read_study(request)
+    def read_and_prepare(request: Request, lookup: ModelLookup) -> Work:
+        prepared = read_study(request, lookup)
         with carried(prepared.notices):
             work = prepare(request, prepared)
 
@@ -54,7 +59,7 @@ def prepare_backtest(request: requests.BacktestRequest, prepared: Prepared) -> W
         turn = row_within(study.market, change.date, study.first, study.last, "/what_if/date")
         require_valid_changes(prepared, [change.changes], "/what_if/changes")
     if ahead:
-        variations.resampling_rows(study)
+        outlook.resampling_rows(study)
     dates = study.last - study.first + 1
     sizes_of_work = [dates, dates if change else 0, ahead.paths * ahead.periods if ahead else 0]
 
@@ -63,15 +68,17 @@ def prepare_backtest(request: requests.BacktestRequest, prepared: Prepared) -> W
         ledger = simulate(study, study.make_policy({}), base)
         result = results.BacktestResult(kind="backtest", **_common_fields(prepared, ledger))
         if change:
-            other = variations.what_if(study, turn, change.changes, changed)
+            other = simulate(
+                study, study.make_policy({}), changed, {turn: study.make_policy(change.changes)}
+            )
             result.what_if = results.Run(**run_fields(other))
         holdings = ledger.final if ahead and ahead.holdings == "final" else study.holdings
         if ahead and holdings.cash + holdings.shares @ study.market.marks[study.last] > 0:
-            drawn = variations.draw_paths(
+            drawn = outlook.draw_paths(
                 study, holdings, ahead.paths, ahead.periods, ahead.block, ahead.seed
             )
             with open_sweeper(study) as sweeper:
-                values, figures = variations.outlook(sweeper, drawn, ahead.quantiles, paths)
+                values, figures = outlook.outlook(sweeper, drawn, ahead.quantiles, paths)
             result.outlook = [
                 results.OutlookQuantile(
                     quantile=level, value=path, total_return=a, annual_volatility=b, max_drawdown=c
@@ -114,7 +121,7 @@ def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared
 
 @_on_study
 def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
-    study = replace(prepared.study, risk=RiskForecasts(SWEEP_CACHE_BYTES))
+    study = replace(prepared.study, estimates=Estimates(SWEEP_CACHE_BYTES))
     plan = read_plan(request, prepared)
     candidates = tuning.combinations(request.grid) if request.grid else tuning.one_at_a_time(plan)
     if request.grid:

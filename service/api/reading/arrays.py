@@ -55,14 +55,9 @@ class Universe:
                 if name not in self.places:
                     self.place(name, pointer_to(pointer, name[: sizes.NAME_LENGTH]))
                 vector[self.places[name]] = entry
-        elif len(value) == size:
-            vector = np.array(value, dtype=float)
         else:
-            raise InvalidInputError(
-                f"There are {len(value)} entries for {size} assets. Send one per asset in the "
-                f"order of {self.pointer}, or an object keyed by asset id.",
-                pointer,
-            )
+            self.require_length(len(value), pointer)
+            vector = np.array(value, dtype=float)
         gaps = np.isnan(vector)
         if default is not None:
             vector[gaps] = default
@@ -74,6 +69,14 @@ class Universe:
                 pointer_to(pointer, missing[0]),
             )
         return vector
+
+    def require_length(self, entries: int, pointer: str) -> None:
+        if entries != len(self):
+            raise InvalidInputError(
+                f"There are {entries} entries for {len(self)} assets. Send one per asset in the "
+                f"order of {self.pointer}, or an object keyed by asset id.",
+                pointer,
+            )
 
     def nonnegative(self, value: PerAssetValue, pointer: str, default: float | None = 0) -> Vector:
         vector = self.vector(value, pointer, default)

@@ -15,7 +15,13 @@ Schema = TypeVar("Schema", bound=BaseModel)
 _MOST_FAULTS = 20
 _NOT_BY_ASSET = {"assets", "members", "limits", "factors", "factor_mean", "factor_covariance"}
 _NOT_BY_ASSET |= {"dates", "cash_rate", "cash_flows", "views", "means", "shape", "quantiles"}
-_NOT_BY_ASSET |= {"risk_targets", "annual_risk_targets", "parameters"}
+_NOT_BY_ASSET |= {
+    "risk_targets",
+    "annual_risk_targets",
+    "parameters",
+    "benchmark_index",
+    "risk_models",
+}
 _ROW_PER_ASSET = {"covariance", "loadings"}
 
 

@@ -7,12 +7,18 @@ from api_schemas import sizes
 from service.api.reading.arrays import Universe
 from service.errors import InvalidInputError, TooLargeError
 from service.forecasts.black_litterman import BlackLitterman
-from service.forecasts.covariance import CovarianceSpec
+from service.forecasts.covariance.estimator import Characteristics, CovarianceSpec
+from service.forecasts.means import Historical
 from service.model.arrays import Matrix
+
+_DEFAULT_WINDOWS = {"sample": sizes.DATES, "dcc": 2500}
 
 
 def read_covariance_spec(
-    given: schemas.CovarianceOptions, most_factors: int, at: str
+    given: schemas.CovarianceOptions,
+    most_factors: int,
+    characteristics: Characteristics | None,
+    at: str,
 ) -> CovarianceSpec:
     factors = given.factors
     if "factors" not in given.model_fields_set:
@@ -20,9 +26,18 @@ def read_covariance_spec(
     if given.method == "pca" and factors > most_factors:
         detail = f"The data supports at most {most_factors} factors. Ask for fewer."
         raise InvalidInputError(detail, f"{at}/factors")
+    window = given.window
+    if "window" not in given.model_fields_set:
+        window = _DEFAULT_WINDOWS.get(given.method, window)
     return CovarianceSpec(
-        given.method, given.half_life, given.volatility_half_life, given.window, factors
+        given.method, given.half_life, given.volatility_half_life, window, factors, characteristics
     )
+
+
+def read_historical(given: schemas.Historical, at: str) -> Historical:
+    if given.window is not None and given.half_life is not None:
+        raise InvalidInputError("Give window or half_life, not both.", f"{at}/half_life")
+    return Historical(given.window, given.half_life, given.shrinkage)
 
 
 def read_black_litterman(
@@ -37,6 +52,9 @@ def read_black_litterman(
         views[index] = universe.vector(view.weights, pointer, 0.0)
         if not views[index].any():
             raise InvalidInputError("A view needs at least one weight that is not zero.", pointer)
+        if view.confidence is not None and (view.variance is not None or view.variance_scale != 1):
+            detail = "Give confidence, or variance and variance_scale, not both."
+            raise InvalidInputError(detail, f"{at}/views/{index}/confidence")
     _require_consistent(given.views, views, at)
     return BlackLitterman(
         market_weights=universe.vector(given.market_weights, f"{at}/market_weights", 0.0),
@@ -44,13 +62,24 @@ def read_black_litterman(
         tau=given.tau,
         views=views,
         view_means=np.array([view.mean for view in given.views]),
-        view_variances=np.array([view.variance for view in given.views], dtype=float),
-        view_scales=np.array([view.variance_scale for view in given.views]),
+        view_variances=np.array(
+            [0 if _certain(view) else view.variance for view in given.views], dtype=float
+        ),
+        view_scales=np.array([_variance_scale(view) for view in given.views]),
     )
 
 
+def _certain(view: schemas.View) -> bool:
+    return view.variance == 0 or view.confidence == 1
+
+
+def _variance_scale(view: schemas.View) -> float:
+    """With this, a view alone moves the weights by its confidence's share of the whole way."""
+    return view.variance_scale if view.confidence is None else 1 / view.confidence - 1
+
+
 def _require_consistent(given: list[schemas.View], weights: Matrix, at: str) -> None:
-    certain = [index for index, view in enumerate(given) if view.variance == 0]
+    certain = [index for index, view in enumerate(given) if _certain(view)]
     if len(certain) < 2:
         return
     means = np.array([given[index].mean for index in certain])

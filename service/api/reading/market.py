@@ -1,5 +1,7 @@
 """A market, and the histories that go with it."""
 
+import datetime
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,17 +10,21 @@ from api_schemas import backtests as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import MatrixValue, Universe, matrix, shape_of
 from service.api.reading.plausibility import check_market
+from service.backtest.calendar import Dates
 from service.backtest.market import Market
 from service.errors import InvalidInputError, TooLargeError, pointer_to
-from service.model.arrays import Mask, Matrix
+from service.model.arrays import Indices, Mask, Matrix
 from service.model.notice import Notice
+
+_CELL = re.compile(r"/(\d+)(?=/\d+$)")
 
 
 class Histories:
-    """Reads matrices that have a row per date and a column per asset."""
+    """Reads matrices with a row per date and a column per asset, and gives the `kept` rows."""
 
     def __init__(self, rows: Sequence[str], universe: Universe, pointer: str) -> None:
         self.rows, self.universe = rows, universe
+        self.kept: Indices = np.arange(len(rows))
         if len(rows) * len(universe) > sizes.MARKET_ENTRIES or len(rows) > sizes.DATES:
             raise TooLargeError(
                 f"A history has at most {sizes.DATES:,} dates, and {sizes.MARKET_ENTRIES:,} dates "
@@ -30,10 +36,18 @@ class Histories:
     def undated(cls, value: MatrixValue, universe: Universe, pointer: str) -> "Histories":
         return cls([f"row {row}" for row in range(shape_of(value)[0])], universe, pointer)
 
+    def every_row(self) -> "Histories":
+        return Histories(self.rows, self.universe, "")
+
+    def keep(self, history: Matrix, rows: Indices) -> Matrix:
+        """Keep only those rows from now on, and of `history`, which has them all."""
+        self.kept = rows
+        return self._kept_rows(history)
+
     def read(self, value: MatrixValue | float, pointer: str) -> Matrix:
         if isinstance(value, float):
-            return np.broadcast_to(value, (len(self.rows), len(self.universe)))
-        return matrix(value, pointer, self.rows, self.universe.names, gaps=True)
+            return np.broadcast_to(value, (self.kept.size, len(self.universe)))
+        return self._kept_rows(matrix(value, pointer, self.rows, self.universe.names, gaps=True))
 
     def prices(self, value: MatrixValue, pointer: str) -> Matrix:
         prices = self.read(value, pointer)
@@ -52,13 +66,33 @@ class Histories:
         if bad.any():
             t, i = divmod(int(bad.argmax()), bad.shape[1])
             found = "missing" if np.isnan(history[t, i]) else f"{history[t, i]:.8g}"
-            detail = (
-                f"The value for {self.universe.names[i]!r} at {self.rows[t]} is {found}. {rule}"
+            row = int(self.kept[t])
+            detail = f"The value for {self.universe.names[i]!r} at {self.rows[row]} is {found}."
+            raise InvalidInputError(f"{detail} {rule}", pointer_to(pointer, row, i))
+
+    def placed(self, notices: list[Notice]) -> list[Notice]:
+        """With pointers to kept rows turned into pointers to the rows as given."""
+        return [
+            notice._replace(
+                pointer=_CELL.sub(lambda at: f"/{self.kept[int(at[1])]}", notice.pointer)
             )
-            raise InvalidInputError(detail, pointer_to(pointer, t, i))
+            if notice.code in ("price_jump", "forecast_outlier")
+            else notice
+            for notice in notices
+        ]
+
+    def _kept_rows(self, history: Matrix) -> Matrix:
+        return history if self.kept.size == len(history) else history[self.kept]
 
 
-def read_market(given: schemas.Market, notices: list[Notice]) -> tuple[Market, Histories]:
+def priced_rows(history: Matrix) -> Indices:
+    """A row without any price is no date."""
+    return np.flatnonzero(~np.isnan(history).all(axis=1))
+
+
+def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Market, Histories]:
+    """Up to the last date that is simulated; later ones could only leak the future."""
+    given = request.market
     universe = Universe(given.assets, "/market/assets")
     histories = Histories([str(date) for date in given.dates], universe, "/market/prices")
     dates = np.array(given.dates, dtype="datetime64[D]")
@@ -68,6 +102,7 @@ def read_market(given: schemas.Market, notices: list[Notice]) -> tuple[Market, H
         detail = f"{dates[t]} follows {dates[t - 1]}. Give each date once, oldest first."
         raise InvalidInputError(detail, f"/market/dates/{t}")
     prices = histories.prices(given.prices, "/market/prices")
+    prices = histories.keep(prices, _simulated(request, dates, priced_rows(prices)))
 
     def realised(value: MatrixValue | float, pointer: str) -> Matrix:
         history = histories.nonnegative(value, pointer)
@@ -82,15 +117,42 @@ def read_market(given: schemas.Market, notices: list[Notice]) -> tuple[Market, H
         raise InvalidInputError(detail, "/market/cash_rate")
     market = Market(
         assets=given.assets,
-        dates=dates,
+        dates=dates[histories.kept],
         prices=prices,
         half_spread=realised(given.half_spread, "/market/half_spread"),
         volume=None if given.volume is None else realised(given.volume, "/market/volume"),
         impact_scale=given.impact_scale,
-        cash_rate=np.zeros(dates.size) + given.cash_rate,
+        cash_rate=(np.zeros(dates.size) + given.cash_rate)[histories.kept],
         short_fee=universe.nonnegative(given.short_fee, "/market/short_fee"),
         delist_after=given.delist_after,
         delisting_return=given.delisting_return,
     )
-    notices += check_market(market)
+    notices += histories.placed(check_market(market))
     return market, histories
+
+
+def _simulated(request: schemas.Simulation, dates: Dates, rows: Indices) -> Indices:
+    if request.end is not None:
+        rows = rows[dates[rows] <= np.datetime64(request.end)]
+    elif request.policy.forecast.synthetic is not None:
+        rows = rows[: -request.policy.forecast.synthetic.horizon]
+    if rows.size < 2:
+        raise InvalidInputError(
+            f"There are fewer than two dates to simulate. The market runs from {dates[0]} to "
+            f"{dates[-1]}; a date needs a price, and a synthetic forecast needs dates after it.",
+            "/end" if request.end else "/market/prices",
+        )
+    return rows
+
+
+def row_within(market: Market, date: datetime.date, first: int, last: int, pointer: str) -> int:
+    """The first row from `date` on, which must lie from row `first` to row `last`."""
+    row = row_of(market, date)
+    if not first <= row <= last or np.datetime64(date) < market.dates[0]:
+        span = f"{market.dates[min(first, last)]} to {market.dates[last]}"
+        raise InvalidInputError(f"{date} is outside {span}. Choose a date within.", pointer)
+    return row
+
+
+def row_of(market: Market, date: datetime.date) -> int:
+    return int(np.searchsorted(market.dates, np.datetime64(date)))

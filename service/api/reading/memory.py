@@ -9,6 +9,7 @@ from api_schemas import backtests, forecasts, sizes
 from api_schemas.common import PackedMatrix
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
 from api_schemas.risk_models import RiskData, RiskModelUpload
+from service.api.reading.policy_rules import weights_source
 from service.errors import TooLargeError
 from service.runtime.settings import MIB
 
@@ -47,9 +48,11 @@ def to_answer(request: BaseModel) -> int:
             return _PER_MODEL_ENTRY * _model_entries(request)
         case forecasts.CovarianceRequest():
             assets = len(request.assets)
-            answered = assets * (request.factors if request.method == "pca" else assets)
+            answered = assets * _factors(request, assets)
             history = _entries(request.returns) + _entries(request.prices)
             return _PER_HISTORY_ENTRY * history + _PER_ANSWERED * answered
+        case forecasts.HistoricalRequest():
+            return _PER_HISTORY_ENTRY * (_entries(request.returns) + _entries(request.prices))
         case forecasts.BlackLittermanRequest():
             assets = len(request.assets)
             answered = assets**2 if assets <= sizes.DENSE_ASSETS else 0
@@ -62,6 +65,7 @@ def to_answer(request: BaseModel) -> int:
         case backtests.Simulation():
             forecast = request.policy.forecast
             means = _entries(forecast.mean) + sum(_entries(mean) for mean in forecast.means or ())
+            means += sum(_model_entries(dated.risk_model) for dated in forecast.risk_models or ())
             return _PER_HISTORY_ENTRY * _entries(request.market.prices) + _PER_MODEL_ENTRY * means
     return 0
 
@@ -70,8 +74,18 @@ def to_run(request: backtests.Simulation) -> int:
     """A job's own process, beside what parsing took."""
     dates, assets = len(request.market.dates), len(request.market.assets)
     runs = 2 if isinstance(request, backtests.BacktestRequest) and request.what_if else 1
-    model = 0 if request.policy.fixed_weights is not None else 2 * _PER_MODEL_ENTRY * assets**2
+    estimated = not weights_source(request.policy) and not request.policy.forecast.risk_models
+    model = 2 * _PER_MODEL_ENTRY * assets * _factors(request.policy.forecast, assets) * estimated
     return to_answer(request) + model + runs * dates * (_PER_DATE + _PER_ANSWERED * assets)
+
+
+def _factors(options: forecasts.CovarianceOptions, assets: int) -> int:
+    """A dense model has as many as there are assets."""
+    if options.method != "fundamental":
+        return options.factors if options.method == "pca" else assets
+    groups = (options.groups or {}).values()
+    labels = sum(len(set(x.values() if isinstance(x, dict) else x)) for x in groups)
+    return 1 + labels + len(options.exposures or ()) + len(options.exposure_histories or ())
 
 
 def _rebalance(request: OptimizeRequest) -> int:

@@ -6,9 +6,12 @@ from math import sqrt
 import numpy as np
 
 from service.api.reading import units
+from service.backtest.calendar import Clock, Dates, observed_periods
 from service.backtest.market import Market
-from service.backtest.policy import FixedWeights, Policy
+from service.backtest.policy import Policy
+from service.backtest.weights import GivenWeights
 from service.forecasts.black_litterman import BlackLitterman
+from service.forecasts.covariance.estimator import FACTOR_METHODS
 from service.model.arrays import Matrix, Vector
 from service.model.notice import Notice
 from service.model.problem import Problem
@@ -122,8 +125,10 @@ def check_views(
 
 def check_policy(policy: Policy, volatility: float) -> list[Notice]:
     """`volatility` is a typical asset's, per date."""
-    if isinstance(policy, FixedWeights):
-        return units.check_holdings(policy.weights, "/policy/fixed_weights")
+    if isinstance(policy, GivenWeights):
+        size = units.median(np.abs(policy.rows).sum(axis=1))
+        pointer = "/policy/target_weights" if policy.dated else "/policy/fixed_weights"
+        return units.check_holdings(np.array(size), pointer)
     forecast, costs, periods = policy.forecast, policy.costs, policy.periods_per_year
     borrow = 0.0 if costs.borrow == "cash_rate" else costs.borrow
     notices = [
@@ -139,11 +144,41 @@ def check_policy(policy: Policy, volatility: float) -> list[Notice]:
     return notices
 
 
-def check_policy_views(policy: Policy, market: Market) -> list[Notice]:
-    if isinstance(policy, FixedWeights) or (model := policy.forecast.black_litterman) is None:
+def check_start(policy: Policy, market: Market, first: int | None) -> list[Notice]:
+    """`first` is the row of the first risk estimate, if risk is estimated."""
+    if isinstance(policy, GivenWeights):
         return []
-    returns, at = np.nan_to_num(market.returns), "/policy/forecast/black_litterman"
-    return check_views(model, lambda weights: float(np.std(returns @ weights)), at)
+    notices, forecast = [], policy.forecast
+    if forecast.black_litterman is not None:
+        returns, at = np.nan_to_num(market.returns), "/policy/forecast/black_litterman"
+        notices = check_views(forecast.black_litterman, lambda w: float(np.std(returns @ w)), at)
+    if first is None or forecast.covariance.method in ("ledoit_wolf", *FACTOR_METHODS):
+        return notices
+    if first < (assets := int(market.open[first].sum())):
+        message = (
+            f"The first covariance rests on {first} returns of {assets} assets, so some portfolios "
+            "will seem to have no risk. Start later, or use the method ledoit_wolf or pca."
+        )
+        notices.append(Notice("singular_covariance", message, "/start"))
+    return notices
+
+
+def check_clock(clock: Clock, stated: float | None, simulated: Dates) -> list[Notice]:
+    shown = clock.rebalances_per_year
+    if stated is not None and not 0.6 < stated / shown < 1.6:
+        message = (
+            f"periods_per_year is {stated:g}, but the dates give about {shown:g} rebalances a "
+            "year, so annual limits will be far off. Leave it out, or correct it."
+        )
+        return [Notice("periods_mismatch", message, "/policy/periods_per_year")]
+    observed = observed_periods(simulated)
+    if len(simulated) < 60 or 0.87 < observed / clock.dates_per_year < 1.15:
+        return []
+    message = (
+        f"The dates at the start come {clock.dates_per_year:g} a year, which annual limits use; "
+        f"but over the whole run they come {observed:.0f} a year. Keep to one calendar throughout."
+    )
+    return [Notice("periods_mismatch", message, "/market/dates")]
 
 
 def typical_volatility(returns: Matrix) -> float:

@@ -3,22 +3,29 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from api_schemas import backtests as schemas
 from api_schemas.common import nearest_hint
 from service.api.reading.arrays import Universe
 from service.api.reading.document import validate
-from service.api.reading.estimators import read_black_litterman, read_covariance_spec
+from service.api.reading.estimators import (
+    read_black_litterman,
+    read_covariance_spec,
+    read_historical,
+)
 from service.api.reading.limits import LimitContext, limit_names, read_limits
+from service.api.reading.policy_rules import weights_source
 from service.api.reading.portfolio import require_fractions
 from service.api.reading.problem import read_impact, read_mean_uncertainty, read_objective
 from service.api.reading.risk import require_dense_size
-from service.backtest.policy import CostRule, FixedWeights, ForecastRule, Optimizing, Policy
+from service.backtest.calendar import Clock
+from service.backtest.policy import CostRule, ForecastRule, Optimizing, Policy
 from service.backtest.study import Parameters
+from service.backtest.weights import GivenWeights
 from service.errors import InvalidInputError
+from service.forecasts.covariance.estimator import Characteristics
 from service.model.notice import Notice
-from service.model.risk import default_factor_names
-
-_MEAN_SOURCES = ("mean", "means", "synthetic", "black_litterman")
 
 
 @dataclass(frozen=True)
@@ -30,19 +37,29 @@ class PolicyMaker:
 
     given: schemas.Policy  # without its forecast histories, which the study holds
     universe: Universe
+    clock: Clock
+    min_history: int  # unless the policy sets it
     has_mean: bool
     has_benchmark: bool
     has_volume: bool
-    rebalances_per_year: float
-    dates_per_year: float
+    targets: GivenWeights | None
+    characteristics: Characteristics | None
+    supplied_factors: tuple[str, ...] | None  # with supplied risk models, those that all have
+
+    @property
+    def optimizes(self) -> bool:
+        return self.targets is None and weights_source(self.given) is None
 
     def __call__(self, changes: Parameters, notices: list[Notice] | None = None) -> Policy:
         policy = self.changed(changes)
-        if policy.fixed_weights is None:
+        if self.optimizes:
             return self._optimizing(policy, [] if notices is None else notices)
+        if policy.fixed_weights is None:
+            equal = np.full((1, len(self.universe)), 1 / len(self.universe))
+            return self.targets or GivenWeights(equal, shared_out=True)
         weights = self.universe.vector(policy.fixed_weights, "/policy/fixed_weights", 0.0)
         require_fractions(weights, self.universe, "/policy/fixed_weights")
-        return FixedWeights(weights)
+        return GivenWeights(weights[None])
 
     def changed(self, changes: Parameters) -> schemas.Policy:
         if not changes:
@@ -57,6 +74,7 @@ class PolicyMaker:
         """The current value of everything that could be tuned, by name."""
         document = self.given.model_dump()
         sections = {section: document[section] for section in ("objective", "forecast", "costs")}
+        sections["forecast.historical"] = document["forecast"]["historical"] or {}
         names = (f"limits.{name}" for name in limit_names(self.given.limits))
         sections |= dict(zip(names, document["limits"], strict=True))
         return {
@@ -76,18 +94,24 @@ class PolicyMaker:
         if section.startswith("limits."):
             index = limit_names(self.given.limits).index(section.removeprefix("limits."))
             return document["limits"][index], key
-        return document.setdefault(section, {}), key
+        for part in section.split("."):
+            document = document.setdefault(part, {})
+        return document, key
 
     def _optimizing(self, policy: schemas.Policy, notices: list[Notice]) -> Optimizing:
         universe, forecast, costs = self.universe, policy.forecast, policy.costs
-        require_dense_size(len(universe), "/market/assets")
-        spec = read_covariance_spec(forecast, len(universe), "/policy/forecast")
-        periods = policy.periods_per_year or self.rebalances_per_year
-        factors = default_factor_names(spec.factors) if spec.method == "pca" else None
-        context = LimitContext(
-            universe, periods, factors, self.has_benchmark, self.has_volume, self.has_mean
+        spec = read_covariance_spec(
+            forecast, len(universe), self.characteristics, "/policy/forecast"
         )
-        views, spread = forecast.black_litterman, costs.half_spread
+        factors = spec.factor_names if self.supplied_factors is None else self.supplied_factors
+        if factors is None:
+            require_dense_size(len(universe), "/market/assets")
+        periods = policy.periods_per_year or self.clock.rebalances_per_year
+        stated = "min_history" in forecast.model_fields_set
+        context = LimitContext(
+            universe, periods, factors or None, self.has_benchmark, self.has_volume, self.has_mean
+        )
+        past, views, spread = forecast.historical, forecast.black_litterman, costs.half_spread
         return Optimizing(
             forecast=ForecastRule(
                 covariance=spec,
@@ -96,13 +120,14 @@ class PolicyMaker:
                     if views
                     else None
                 ),
+                historical=read_historical(past, "/policy/forecast/historical") if past else None,
                 winsorize=forecast.winsorize,
                 gaussianize=forecast.gaussianize,
                 mean_uncertainty=read_mean_uncertainty(forecast, universe, "/policy/forecast"),
                 mean_uncertainty_quantile=forecast.mean_uncertainty_quantile,
                 covariance_uncertainty=forecast.covariance_uncertainty,
                 risk_free=forecast.risk_free,
-                min_history=forecast.min_history,
+                min_history=forecast.min_history if stated else self.min_history,
             ),
             costs=CostRule(
                 half_spread=(
@@ -120,22 +145,5 @@ class PolicyMaker:
             objective=read_objective(policy.objective, "/policy/objective", self.has_benchmark),
             limits=read_limits(policy.limits, "/policy/limits", context, notices),
             periods_per_year=periods,
-            dates_per_period=self.dates_per_year / self.rebalances_per_year,
+            dates_per_period=self.clock.dates_per_period,
         )
-
-
-def mean_source(policy: schemas.Policy) -> str | None:
-    """Which field gives the mean, once the policy's parts are found to fit together."""
-    if policy.fixed_weights is not None:
-        blank = schemas.Policy()
-        for field in ("forecast", "costs", "objective", "limits"):
-            if getattr(policy, field) != getattr(blank, field):
-                detail = (
-                    "A policy of fixed weights takes nothing else. Remove this, or the weights."
-                )
-                raise InvalidInputError(detail, f"/policy/{field}")
-        return None
-    sources = [name for name in _MEAN_SOURCES if getattr(policy.forecast, name) is not None]
-    if len(sources) > 1 or (not sources and policy.objective.kind != "min_variance"):
-        raise InvalidInputError(f"Give one of {', '.join(_MEAN_SOURCES)}.", "/policy/forecast")
-    return sources[0] if sources else None

@@ -24,17 +24,28 @@ def read_risk_model(
     repair: bool,
     notices: list[Notice],
 ) -> RiskModel:
+    return _aligned(
+        read_named_model(given, universe, lookup, repair, notices, "/risk_model"), universe
+    )
+
+
+def read_named_model(
+    given: schemas.RiskModel,
+    universe: Universe,
+    lookup: ModelLookup,
+    repair: bool,
+    notices: list[Notice],
+    at: str,
+) -> NamedRiskModel:
+    """With its own assets, which default to the universe."""
     if given.id is not None:
         extra = [name for name, value in given if value is not None and name != "id"]
         if extra:
             detail = "A stored model is given by its id alone. Remove this field, or the id."
-            raise InvalidInputError(detail, f"/risk_model/{extra[0]}")
-        return _aligned(lookup(given.id), universe)
-    if given.assets is None:
-        return read_risk_data(given, universe, "/risk_model", repair, notices)
-    own = Universe(given.assets, "/risk_model/assets")
-    model = read_risk_data(given, own, "/risk_model", repair, notices)
-    return _aligned(NamedRiskModel(given.assets, model), universe)
+            raise InvalidInputError(detail, f"{at}/{extra[0]}")
+        return lookup(given.id)
+    own = universe if given.assets is None else Universe(given.assets, f"{at}/assets")
+    return NamedRiskModel(own.names, read_risk_data(given, own, at, repair, notices))
 
 
 def read_risk_data(
@@ -78,7 +89,8 @@ def read_risk_data(
 def require_dense_size(assets: int, pointer: str) -> None:
     if assets > sizes.DENSE_ASSETS:
         raise TooLargeError(
-            f"A dense covariance covers at most {sizes.DENSE_ASSETS:,} assets. Use a factor model.",
+            f"A dense covariance covers at most {sizes.DENSE_ASSETS:,} assets. Use a factor "
+            "model: your own, or one by the method pca or fundamental.",
             pointer,
         )
 

@@ -1,30 +1,34 @@
 """A back-test, calibration or tuning request as a study."""
 
-import datetime
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from api_schemas import backtests as schemas
-from service.api.reading.arrays import MatrixValue
-from service.api.reading.estimators import SYNTHETIC_WARNING
-from service.api.reading.market import Histories, read_market
+from service.api.reading import dated, units
+from service.api.reading.account import read_cash_flows, read_holdings, read_lot_sizes
+from service.api.reading.characteristics import CHARACTERISTICS, read_characteristics
+from service.api.reading.market import read_market, row_of
+from service.api.reading.mean_sources import check_uncertainty_period, read_means
 from service.api.reading.plausibility import (
-    check_mean_history,
+    check_clock,
     check_policy,
-    check_policy_views,
+    check_start,
     typical_volatility,
 )
-from service.api.reading.policy import PolicyMaker, mean_source
-from service.api.reading.problem import read_benchmark
-from service.api.reading.units import check_benchmark, check_mean
-from service.backtest.calendar import conventional_periods
-from service.backtest.market import Market
-from service.backtest.study import Holdings, Study
+from service.api.reading.policy import PolicyMaker
+from service.api.reading.policy_rules import mean_source, tracks_index, weights_source
+from service.api.reading.risk import ModelLookup
+from service.backtest.calendar import Clock
+from service.backtest.market import Market, stressed_returns
+from service.backtest.risk_sources import SuppliedRisk
+from service.backtest.study import Study
 from service.errors import InvalidInputError
-from service.forecasts.means import combine, synthetic
-from service.model.arrays import Matrix, Vector
 from service.model.notice import Notice, carried
+
+# These are read once, and then held by the study instead of by each policy.
+_BULKY = dict.fromkeys(("mean", "means", "risk_models", *CHARACTERISTICS))
 
 
 class Prepared(NamedTuple):
@@ -34,139 +38,103 @@ class Prepared(NamedTuple):
     notices: list[Notice]
 
 
-def read_study(request: schemas.Simulation) -> Prepared:
+def read_study(request: schemas.Simulation, lookup: ModelLookup) -> Prepared:
     with carried([]) as notices:
-        return _study(request, notices)
+        return _study(request, lookup, notices)
 
 
-def _study(request: schemas.Simulation, notices: list[Notice]) -> Prepared:
-    market, histories = read_market(request.market, notices)
-    policy, universe = request.policy, histories.universe
-    source = mean_source(policy)
-    benchmark = read_benchmark(request.benchmark, universe)
-    light = policy.forecast.model_copy(update={"mean": None, "means": None})
-    if (
-        request.start
-        and policy.fixed_weights is None
-        and "min_history" not in light.model_fields_set
-    ):
-        warm_up = int(np.searchsorted(market.dates, np.datetime64(request.start)))
-        if warm_up < light.min_history:
-            light.min_history = max(warm_up, 2)
-            message = f"The first risk estimate rests on {light.min_history} returns. Start later."
-            notices.append(Notice("short_warm_up", message, "/start"))
+def _study(request: schemas.Simulation, lookup: ModelLookup, notices: list[Notice]) -> Prepared:
+    market, histories = read_market(request, notices)
+    policy, universe, source = request.policy, histories.universe, mean_source(request)
+    history = _min_history(request, market, notices)
+    start = None if request.start is None else row_of(market, request.start)
+    clock = Clock.of(market.dates, history if start is None else start, request.rebalance)
+    supplied = None
+    if models := policy.forecast.risk_models:
+        supplied = dated.read_supplied_risk(
+            models, market, histories, lookup, clock.dates_per_year, notices
+        )
+    benchmark = dated.read_study_benchmark(request, histories, notices)
+    targets = None
+    if policy.target_weights is not None:
+        targets = dated.read_dated_weights(
+            policy.target_weights, histories, "/policy/target_weights", False
+        )
+    light = policy.forecast.model_copy(update=_BULKY)
     maker = PolicyMaker(
-        given=policy.model_copy(update={"forecast": light}),
+        given=policy.model_copy(update={"forecast": light, "target_weights": None}),
         universe=universe,
+        clock=clock,
+        min_history=history,
         has_mean=source is not None,
         has_benchmark=benchmark is not None,
         has_volume=market.volume is not None,
-        rebalances_per_year=conventional_periods(market.dates, request.rebalance),
-        dates_per_year=conventional_periods(market.dates),
+        targets=targets,
+        characteristics=read_characteristics(
+            policy.forecast, universe, histories.read, "/policy/forecast"
+        ),
+        supplied_factors=None if supplied is None else supplied.factors,
     )
-    notices += check_benchmark(benchmark) + _odd_periods(policy, maker.rebalances_per_year)
     given = maker({}, notices)
+    mean, deviation = read_means(request, market, histories, clock.dates_per_year, notices)
+    earliest = max(history, supplied.rows[0] if supplied else 0)
+    first, last = _span(request, market, earliest, supplied, notices)
+    if mean is not None and np.isnan(mean[first:]).all():
+        detail = "There is no forecast on any date simulated. Check the dates."
+        raise InvalidInputError(detail, "/policy/forecast")
+    dated.require_benchmark_from(benchmark, request, histories, first)
     notices += check_policy(given, typical_volatility(market.returns))
-    notices += check_policy_views(given, market)
-    mean, deviation = _means(policy.forecast, market, histories, maker.dates_per_year, notices)
-    earliest = 0 if policy.fixed_weights is not None else light.min_history
-    first, last = _span(request, market, mean, earliest, notices)
-    holdings = _holdings(request, market, histories, first)
-    if policy.fixed_weights is None:
-        notices += _too_few_returns(policy.forecast, market, max(first, earliest))
-    if stress := request.stress:
-        notices += check_mean(
-            stress.return_shift, maker.dates_per_year, "/stress/return_shift", "shift"
-        )
-        market = market.stressed(first, stress.return_scale, stress.return_shift, stress.cost_scale)
-        if not 1e-100 < np.nanmin(market.prices) <= np.nanmax(market.prices) < 1e100:
-            raise InvalidInputError("This stress drives prices out of range. Ease it.", "/stress")
+    notices += check_clock(clock, policy.periods_per_year, market.dates[first:])
+    notices += check_uncertainty_period(given, mean, market)
+    notices += check_start(given, market, None if supplied else max(first, earliest))
     study = Study(
-        market=market,
+        market=_stressed(request.stress, market, first, clock, notices),
         mean=mean,
         mean_deviation=deviation,
         make_policy=maker,
         first=first,
         last=last,
-        holdings=holdings,
-        cash_flows=_cash_flows(request, market, first, last),
+        holdings=read_holdings(request, market, histories, first),
+        cash_flows=read_cash_flows(request, market, first, last),
         rebalance=request.rebalance,
-        whole_shares=request.whole_shares,
+        lot_sizes=read_lot_sizes(request, histories),
         benchmark=benchmark,
+        tracks_index=tracks_index(request),
+        supplied_risk=supplied,
     )
+    if request.stress and isinstance(benchmark, np.ndarray):
+        stress = request.stress.return_scale, request.stress.return_shift
+        study = replace(study, benchmark=stressed_returns(benchmark, first, *stress))
     return Prepared(study, maker, earliest, notices)
 
 
-def row_within(market: Market, date: datetime.date, first: int, last: int, pointer: str) -> int:
-    """The first row from `date` on, which must lie from row `first` to row `last`."""
-    row = int(np.searchsorted(market.dates, np.datetime64(date)))
-    if not first <= row <= last or np.datetime64(date) < market.dates[0]:
-        span = f"{market.dates[min(first, last)]} to {market.dates[last]}"
-        raise InvalidInputError(f"{date} is outside {span}. Choose a date within.", pointer)
-    return row
-
-
-def _odd_periods(policy: schemas.Policy, shown: float) -> list[Notice]:
-    if policy.periods_per_year is None or 0.6 < policy.periods_per_year / shown < 1.6:
-        return []
-    message = (
-        f"periods_per_year is {policy.periods_per_year:g}, but the dates give about {shown:g} "
-        "rebalances a year, so annual limits will be far off. Leave it out, or correct it."
-    )
-    return [Notice("periods_mismatch", message, "/policy/periods_per_year")]
-
-
-def _too_few_returns(forecast: schemas.PolicyForecast, market: Market, first: int) -> list[Notice]:
-    assets = int(market.open[first].sum())
-    if forecast.method not in ("ewma", "iterated_ewma") or first >= assets:
-        return []
-    message = (
-        f"The first covariance rests on {first} returns of {assets} assets, so some portfolios "
-        "will seem to have no risk. Start later, or use the method ledoit_wolf or pca."
-    )
-    return [Notice("singular_covariance", message, "/start")]
-
-
-def _means(
-    forecast: schemas.PolicyForecast,
-    market: Market,
-    histories: Histories,
-    dates_per_year: float,
-    notices: list[Notice],
-) -> tuple[Matrix | None, Matrix | None]:
-    def read(given: MatrixValue, pointer: str) -> Matrix:
-        mean = histories.read(given, pointer)
-        notices.extend(check_mean_history(mean, market, dates_per_year, pointer))
-        return mean
-
-    if forecast.mean is not None:
-        return read(forecast.mean, "/policy/forecast/mean"), None
-    if forecast.means is not None:
-        several = [
-            read(mean, f"/policy/forecast/means/{i}") for i, mean in enumerate(forecast.means)
-        ]
-        return combine(np.array(several), forecast.statistic)
-    if forecast.synthetic is not None:
-        notices.append(Notice("uses_future", SYNTHETIC_WARNING, "/policy/forecast/synthetic"))
-        return synthetic(market.prices, **vars(forecast.synthetic)), None
-    return None, None
+def _min_history(request: schemas.Simulation, market: Market, notices: list[Notice]) -> int:
+    forecast = request.policy.forecast
+    if weights_source(request.policy):
+        return 0
+    if "min_history" in forecast.model_fields_set:
+        return forecast.min_history
+    if forecast.risk_models and not forecast.historical:
+        return 0
+    if request.start is None or (warm_up := row_of(market, request.start)) >= forecast.min_history:
+        return forecast.min_history
+    message = f"The first estimate rests on {max(warm_up, 2)} returns. Start later."
+    notices.append(Notice("short_warm_up", message, "/start"))
+    return max(warm_up, 2)
 
 
 def _span(
     request: schemas.Simulation,
     market: Market,
-    mean: Matrix | None,
     earliest: int,
+    supplied: SuppliedRisk | None,
     notices: list[Notice],
 ) -> tuple[int, int]:
-    dates = market.dates
-    first, last = earliest, dates.size - 1
-    if request.start is not None:
-        first = int(np.searchsorted(dates, np.datetime64(request.start)))
-    if request.end is not None:
-        last = int(np.searchsorted(dates, np.datetime64(request.end), side="right")) - 1
-    elif request.policy.forecast.synthetic is not None:
-        last -= request.policy.forecast.synthetic.horizon
+    dates, last = market.dates, market.dates.size - 1
+    first = earliest if request.start is None else row_of(market, request.start)
+    if supplied and (supplied.rows[0] > first or supplied.rows[0] >= last):
+        detail = "No risk model is in force by the first date. Add an earlier one, or start later."
+        raise InvalidInputError(detail, "/policy/forecast/risk_models/0/date")
     if last <= max(first, earliest):
         raise InvalidInputError(
             f"There are fewer than two dates to simulate. The market runs from {dates[0]} to "
@@ -177,34 +145,20 @@ def _span(
     if first < earliest:
         message = (
             f"The policy does not trade before {dates[earliest]}, when there are {earliest} "
-            "returns to estimate risk from. Start later, or lower min_history."
+            "returns to estimate from. Start later, or lower min_history."
         )
         notices.append(Notice("short_warm_up", message, "/start"))
-    if mean is not None and np.isnan(mean[first : last + 1]).all():
-        detail = "There is no forecast on any date simulated. Check the dates."
-        raise InvalidInputError(detail, "/policy/forecast")
     return first, last
 
 
-def _holdings(
-    request: schemas.Simulation, market: Market, histories: Histories, first: int
-) -> Holdings:
-    universe, given = histories.universe, request.initial_shares
-    shares = universe.vector(given, "/initial_shares", 0.0)
-    rule = f"It has no price by {market.dates[first]}, so it cannot be held then."
-    unlisted = (shares != 0) & (market.absence[first] < 0)
-    universe.refuse(unlisted, shares, given, "/initial_shares", rule)
-    value = request.initial_cash + float(shares @ market.marks[first])
-    if value < 1e-9:
-        detail = f"The starting value is {value:.8g}, but must be positive. Add cash."
-        raise InvalidInputError(detail, "/initial_cash")
-    return Holdings(shares, request.initial_cash)
-
-
-def _cash_flows(request: schemas.Simulation, market: Market, first: int, last: int) -> Vector:
-    flows = np.zeros(market.dates.size)
-    for index, flow in enumerate(request.cash_flows):
-        flows[row_within(market, flow.date, first, last, f"/cash_flows/{index}/date")] += (
-            flow.amount
-        )
-    return flows
+def _stressed(
+    stress: schemas.Stress | None, market: Market, first: int, clock: Clock, notices: list[Notice]
+) -> Market:
+    if stress is None:
+        return market
+    shift = stress.return_shift
+    notices += units.check_mean(shift, clock.dates_per_year, "/stress/return_shift", "shift")
+    market = market.stressed(first, stress.return_scale, shift, stress.cost_scale)
+    if not 1e-100 < np.nanmin(market.prices) <= np.nanmax(market.prices) < 1e100:
+        raise InvalidInputError("This stress drives prices out of range. Ease it.", "/stress")
+    return market

@@ -1,19 +1,23 @@
 """What to calibrate and what to tune."""
 
 from collections.abc import Sequence
-from math import prod
+from math import inf, prod
 
 from api_schemas import backtests as schemas
 from api_schemas import sizes
 from api_schemas.common import nearest_hint
 from service.api.reading.limits import limit_names
+from service.api.reading.market import row_within
 from service.api.reading.plausibility import check_policy, typical_volatility
-from service.api.reading.study import Prepared, row_within
+from service.api.reading.policy_rules import weights_source
+from service.api.reading.study import Prepared
 from service.backtest.calibration import PAPER_RULES, Rule
 from service.backtest.study import Parameters
 from service.backtest.tuning import Plan, Window
 from service.errors import InvalidInputError, TooLargeError, pointer_to
 from service.model.notice import Notice
+
+_ACTIVE_METRICS = {"information_ratio", "annual_active_return", "annual_active_risk"}
 
 
 def read_rules(request: schemas.CalibrationRequest) -> dict[str, Rule]:
@@ -44,8 +48,12 @@ def _rule(name: str, given: schemas.PriorityRule, convex: list[str]) -> Rule:
 
 def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
     study, maker = prepared.study, prepared.maker
-    if request.policy.fixed_weights is not None:
-        raise InvalidInputError("Fixed weights have nothing to tune.", "/policy/fixed_weights")
+    if weights := weights_source(request.policy):
+        raise InvalidInputError("Given weights have nothing to tune.", f"/policy/{weights}")
+    given = {request.score: 1.0} if isinstance(request.score, str) else request.score
+    score = {str(metric): weight for metric, weight in given.items()}
+    if study.benchmark is None and (active := sorted(score.keys() & _ACTIVE_METRICS)):
+        raise InvalidInputError(f"{active[0]} needs a benchmark. Add one.", "/score")
     if (request.method == "grid") != (request.grid is not None) or (
         request.grid and request.parameters
     ):
@@ -83,6 +91,8 @@ def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
         turnover=request.guards.annual_turnover,
         leverage=request.guards.max_leverage,
         volatility=request.guards.annual_volatility,
+        drawdown=request.guards.max_drawdown or inf,
+        score=score,
         most_trials=request.max_trials,
     )
 
@@ -97,8 +107,8 @@ def require_valid_changes(
         maker.require_known(name, pointer_to(pointer, name))
     for changes in candidates:
         try:
-            if maker.given.fixed_weights is not None:
-                raise InvalidInputError("A policy of fixed weights has no parameters.")
+            if not maker.optimizes:
+                raise InvalidInputError("A policy of given weights has no parameters.")
             policy = maker(changes)
         except InvalidInputError as error:
             raise InvalidInputError(f"With {dict(changes)}: {error}", pointer) from None

@@ -8,6 +8,7 @@ from service.backtest.ledger import Ledger
 from service.backtest.market import Market
 from service.backtest.metrics import Metrics, metrics, periods_per_year, yearly
 from service.backtest.tuning import Search, Trial
+from service.errors import listed
 from service.model.arrays import Vector
 from service.model.notice import Notice
 
@@ -15,6 +16,17 @@ _PLAIN_SERIES = (
     *("value", "cash", "returns", "weights", "leverage", "turnover"),
     *("profit", "interest", "short_cost", "trading_cost", "cash_flow"),
 )
+# By kind of event: the warning's code, what happened, and the input concerned.
+_SUMMARIES = {
+    "no_forecast": ("missing_forecasts", "An asset lacked a forecast", "/policy/forecast"),
+    "no_risk_model": ("missing_risk", "An asset was not in the risk model", "/policy/forecast"),
+    "listed": ("listings", "An asset had its first price", "/market/prices"),
+    "halted": ("halts", "An asset could not trade, and kept its last price", "/market/prices"),
+    "delisted": ("delistings", "An asset was closed at the delisting return", "/market/prices"),
+    "late_rebalance": ("late_rebalances", "A rebalance waited for an asset to open", "/rebalance"),
+    "withdrawal": ("withdrawals", "A withdrawal forced a rebalance or was borrowed", "/cash_flows"),
+    "breach": ("limits_breached", "What was held missed a hard limit", "/policy/limits"),
+}
 
 
 def run_fields(ledger: Ledger) -> dict[str, Any]:
@@ -52,11 +64,14 @@ def run_notices(ledger: Ledger) -> list[Notice]:
     if held := ledger.infeasible_days + ledger.failed_days:
         message = f"On {held} dates there was no solution, and positions were held. See `events`."
         notices.append(Notice("held_positions", message, "/policy/limits"))
-    kinds = {event.kind for event in ledger.events}
-    if "no_forecast" in kinds:
-        message = "Some assets did not trade for want of a forecast. See `events`."
-        notices.append(Notice("missing_forecasts", message, "/policy/forecast"))
-    if "bankrupt" in kinds:
+    for kind, (code, what, pointer) in _SUMMARIES.items():
+        if events := [event for event in ledger.events if event.kind == kind]:
+            assets = list(dict.fromkeys(event.asset for event in events if event.asset))
+            whose = f", for {listed(assets)}" if assets else ""
+            times = "once, on" if len(events) == 1 else f"{len(events)} times from"
+            message = f"{what}: {times} {events[0].date}{whose}. See `events`."
+            notices.append(Notice(code, message, pointer))
+    if ledger.events and ledger.events[-1].kind == "bankrupt":
         notices.append(Notice("bankrupt", f"The value ran out on {ledger.dates[-1]}."))
     return notices
 
@@ -85,5 +100,6 @@ def _trial(trial: Trial) -> results.Trial:
         in_sample=_metrics(trial.in_sample),
         out_of_sample=_metrics(trial.out_of_sample) if trial.out_of_sample else None,
         within_guards=trial.within_guards,
+        score=trial.score,
         accepted=trial.accepted,
     )
