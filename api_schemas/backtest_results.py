@@ -108,7 +108,8 @@ class Event(Response):
     """When."""
     kind: str
     """listed, halted, resumed, delisted, no_forecast, no_risk_model, late_rebalance, withdrawal,
-    breach, bankrupt, or the code of the error that made the policy hold its positions."""
+    borrowed, breach, bankrupt, or the code of the error that made the policy hold its
+    positions."""
     asset: str | None
     """The asset, if it concerns one."""
     detail: str

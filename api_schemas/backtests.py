@@ -168,7 +168,7 @@ class CashFlow(Request):
 
 
 class Stress(Request):
-    """Harder markets from `start` on. Mean forecasts stay as they were."""
+    """Harder markets from `start` on. Given means stay as they were; estimates see the stress."""
 
     return_scale: Annotated[float, Field(ge=-100, le=100)] = 1.0
     """Multiplies every return. No unit."""

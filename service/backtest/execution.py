@@ -21,13 +21,14 @@ from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE
 
 _RESOLVES = 3
+_SPARE = 1.02  # the sales that pay the costs have costs too
 _NOISE = 1e-13
 
 
 class Execution(NamedTuple):
     orders: Vector  # in shares
     violations: list[float]  # of each limit, by what is then held
-    breaches: list[int]  # the hard limits that are missed, but for a remainder of cash
+    breaches: list[int]  # the hard limits that are missed, but for a surplus of cash
 
 
 def in_lots(
@@ -41,7 +42,8 @@ def in_lots(
         if filled.cash >= _floor(problem) or _same_rates(problem.costs, paid):
             break
     violations = [state.violation for state in filled.evaluation.limits]
-    return Execution(filled.orders, violations, filled.breaches)
+    short = [i for i in filled.remainders if filled.cash < problem.limits[i].lower - HARD_TOLERANCE]
+    return Execution(filled.orders, violations, filled.breaches + short)
 
 
 def in_fractions(
@@ -68,7 +70,7 @@ def in_fractions(
     for _ in range(_RESOLVES):
         if not best.breaches:
             break
-        reserve = realised.trading(weights - problem.holdings)
+        reserve = _SPARE * realised.trading(weights - problem.holdings)
         try:
             weights = solve(_with_reserve(problem, reserve)).weights
         except MarkowitzError:
@@ -88,7 +90,7 @@ def held(problem: Problem, account: Account, weights: Vector, realised: Costs) -
         for index, (limit, state) in enumerate(zip(problem.limits, states, strict=True))
         if not limit.soft
         and state.violation > HARD_TOLERANCE
-        and not (limit.quantity.kind == "cash" and cash >= 0 and state.violation <= cost + _NOISE)
+        and not (limit.quantity.kind == "cash" and cash > limit.upper and state.violation <= cost)
     ]
     return Execution(orders_for(account, weights), [state.violation for state in states], breaches)
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +18,22 @@ _IMPACT_HALF_LIFE = 125
 _WORST_RETURN = -0.99
 
 
-def stressed_returns(returns: Matrix, first: int, scale: float, shift: float) -> Matrix:
-    """With those after row `first` made harder."""
-    later = np.maximum(scale * returns[first + 1 :] + shift, _WORST_RETURN)
-    return np.concatenate((returns[: first + 1], later))
+class Stress(NamedTuple):
+    return_scale: float = 1.0
+    return_shift: float = 0.0
+    cost_scale: float = 1.0
+
+    def harder(self, returns: Matrix) -> Matrix:
+        return np.maximum(self.return_scale * returns + self.return_shift, _WORST_RETURN)
+
+    def after(self, first: int, returns: Matrix, gaps: Mask) -> Matrix:
+        """With those after row `first` made harder. The row that ends a gap takes its shifts."""
+        later, gaps = returns[first + 1 :], gaps[first + 1 :]
+        so_far = np.cumsum(gaps, axis=0)
+        missed = np.diff(np.maximum.accumulate(so_far * ~gaps, axis=0), axis=0, prepend=0)
+        harder = self.harder(later)
+        harder += (1 + harder) * ((1 + self.return_shift) ** missed - 1)
+        return np.concatenate((returns[: first + 1], np.maximum(harder, _WORST_RETURN)))
 
 
 @dataclass(frozen=True)
@@ -107,9 +119,9 @@ class Market:
             impact = impact_from_volume(self.impact_scale, self._volatility[t], volume)
         return Costs(np.where(self.open[t], self.half_spread[t], 0.0), impact, none)
 
-    def stressed(self, first: int, scale: float, shift: float, cost_scale: float) -> Self:
+    def stressed(self, first: int, stress: Stress) -> Self:
         """With the returns after row `first`, and the costs from it on, made harder."""
-        returns = stressed_returns(self.returns, first, scale, shift)
+        returns, cost_scale = stress.after(first, self.returns, self.absence > 0), stress.cost_scale
         ratios = np.nan_to_num((1 + returns) / (1 + self.returns), nan=1.0)
         spread = self.half_spread.copy()
         spread[first:] *= cost_scale

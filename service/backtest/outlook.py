@@ -92,20 +92,29 @@ def _ahead(study: Study, path: Path) -> Study:
         drawn = np.where(unlisted, trailing(drawn.T, "mean")[:, None], drawn)
         return np.concatenate((history[:last], drawn))
 
-    growth = np.cumprod(1 + market.backfilled_returns[sources[:-1] + 1], axis=0)
+    def returns(history: Matrix) -> Matrix:
+        """Rows from before the start have not had the stress."""
+        drawn, early = history[sources[:-1] + 1], sources[:-1] < study.first
+        if study.stress:
+            drawn[early] = study.stress.harder(drawn[early])
+        return drawn
+
+    spread = market.half_spread.copy()
+    spread[: study.first] *= study.stress.cost_scale if study.stress else 1.0
+    growth = np.cumprod(1 + returns(market.backfilled_returns), axis=0)
     start = np.where(market.members[last], market.marks[last], np.nan)
     gaps = np.resize(np.diff(market.dates)[-260:], periods)
     future = replace(
         market,
         dates=np.concatenate((market.dates, market.dates[last] + np.cumsum(gaps))),
         prices=np.concatenate((market.prices, start * growth)),
-        half_spread=costs(market.half_spread),
+        half_spread=costs(spread),
         volume=None if market.volume is None else costs(market.volume),
         cash_rate=np.append(market.cash_rate, np.full(periods, market.cash_rate[last])),
     )
     benchmark = study.benchmark
     if isinstance(benchmark, np.ndarray):
-        benchmark = np.append(benchmark, benchmark[sources[:-1] + 1])
+        benchmark = np.append(benchmark, returns(benchmark))
     return replace(
         study,
         market=future,

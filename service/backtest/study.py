@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from service.backtest.calendar import Rebalance
-from service.backtest.market import Market
+from service.backtest.market import Market, Stress
 from service.backtest.policy import Policy
 from service.backtest.risk_sources import Estimates, SuppliedRisk
 from service.backtest.weights import GivenWeights
@@ -42,6 +42,8 @@ class Study:
     benchmark: GivenWeights | Vector | None = None  # weights, or an index's return on each row
     tracks_index: bool = False  # something is active against that index
     supplied_risk: SuppliedRisk | None = None
+    stress: Stress | None = None  # which the market and the index have had from `first` on
+    trades_at_start: bool = True  # even if that is no rebalance date
     estimates: Estimates = field(default_factory=Estimates)
 
     @cached_property

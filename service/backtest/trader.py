@@ -1,8 +1,9 @@
 """When a policy trades, and what."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import sqrt
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from service.model.wording import figure, label
 from service.solvers.solution import SolveOptions, WarmStart
 
 _OPTIONS = SolveOptions(explain=False)
+_NOTABLE_LOAN = 0.01  # of the portfolio's value
 Note = Callable[[int, str, int | None, str], None]  # the row, the kind, the asset and the detail
 
 
@@ -39,31 +41,40 @@ class Trader:
         self._waiting = nobody  # closed at the last rebalance
         self._lacking = {"no_forecast": nobody, "no_risk_model": nobody}
         self._duals: Vector | None = None
+        self._turnover = 0.0  # since the last scheduled rebalance
 
     def orders(self, policy: Policy, t: int, account: Account, row: Any) -> Vector | None:
         """`account` is after the date's cash flow. What is decided goes into the ledger's `row`."""
-        if not self._due(policy, t, account):
+        if (reason := self._reason(policy, t, account)) is None:
             return None
         if isinstance(policy, GivenWeights):
             return self._follow(policy, t, account)
-        return self._optimize(policy, t, account, row)
+        if reason == "scheduled":
+            self._turnover = 0.0
+        elif reason == "late":
+            policy = _after_turnover(policy, self._turnover)
+        if (orders := self._optimize(policy, t, account, row)) is not None:
+            self._turnover += float(np.abs(orders) @ account.prices) / account.value / 2
+        return orders
 
-    def _due(self, policy: Policy, t: int, account: Account) -> bool:
+    def _reason(
+        self, policy: Policy, t: int, account: Account
+    ) -> Literal["scheduled", "withdrawal", "late"] | None:
         scheduled = self._rebalances[t] and (isinstance(policy, Optimizing) or policy.given_on(t))
-        if scheduled or t == self._study.first:
-            return True
-        if (opened := np.flatnonzero(self._waiting & self._market.open[t])).size:
-            detail = "It was closed on the rebalance date, so the policy trades now."
-            self._note(t, "late_rebalance", int(opened[0]), detail)
-            return True
+        if scheduled or (t == self._study.first and self._study.trades_at_start):
+            return "scheduled"
         flow = float(self._study.cash_flows[t])
         if flow < 0 and isinstance(policy, Optimizing) and self._breaches(policy, t, account, flow):
             self._note(t, "withdrawal", None, "It would breach a hard limit, so the policy trades.")
-            return True
+            return "withdrawal"
+        if (opened := np.flatnonzero(self._waiting & self._market.open[t])).size:
+            detail = "It was closed on the rebalance date, so the policy trades now."
+            self._note(t, "late_rebalance", int(opened[0]), detail)
+            return "late"
         if flow < 0 and account.cash < 0:
             detail = f"It is paid on credit: cash is {account.cash:,.2f} until the next rebalance."
             self._note(t, "withdrawal", None, detail)
-        return False
+        return None
 
     def _breaches(self, policy: Optimizing, t: int, account: Account, flow: float) -> bool:
         """Whether a hard limit is missed by more than it would be without the flow."""
@@ -82,6 +93,9 @@ class Trader:
         if (wanted := policy.target(self._market, t)) is None:
             return None
         target, self._waiting = trade_to(wanted, account.weights, self._market, t)
+        if target.sum() > max(wanted.sum(), 1) + _NOTABLE_LOAN:
+            detail = f"Until it can be sold, the weights sum to {target.sum():.1%}."
+            self._note(t, "borrowed", int((target - wanted).argmax()), detail)
         if self._study.lot_sizes is None:
             return execution.orders_for(account, target)
         problem = fixed_problem(self._study, target, t, account.weights, account.value)
@@ -146,3 +160,14 @@ class Trader:
             miss = figure(limit, 1, done.violations[index])
             detail = f"After lots and costs, {label(problem, limit)} is missed by {miss}."
             self._note(t, "breach", None, detail)
+
+
+def _after_turnover(policy: Optimizing, used: float) -> Optimizing:
+    """A late trade belongs to its period, and has only what is left of that period's turnover."""
+    limits = (
+        replace(limit, upper=max(float(limit.upper) - used, 0.0))
+        if limit.quantity.kind == "turnover"
+        else limit
+        for limit in policy.limits
+    )
+    return replace(policy, limits=tuple(limits))

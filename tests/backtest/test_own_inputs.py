@@ -202,3 +202,10 @@ def test_a_drawdown_guard_sets_the_best_score_aside():
 def test_the_information_ratio_needs_a_benchmark():
     request = study_request(30) | {"score": "information_ratio"}
     assert "benchmark" in refusal(request, lambda body: run(body, "tuning"))["detail"]
+
+
+@pytest.mark.parametrize(("uncertainty", "warns"), [(0.0005, True), (0.01, False)])
+def test_an_uncertainty_per_date_under_monthly_rebalancing_is_noticed(uncertainty, warns):
+    request = study_request(30) | {"rebalance": "monthly"}
+    request["policy"]["forecast"] = {"mean": [[0.001] * 6] * 30, "mean_uncertainty": uncertainty}
+    assert ("unscaled_uncertainty" in [x["code"] for x in run(request)["warnings"]]) == warns

@@ -117,7 +117,7 @@ def test_an_asset_closed_on_the_rebalance_date_trades_when_it_opens():
     request = fixed_request([[10, 10], *[[10, 20]] * 4, [10, None], [10, 20], [10, 20]], 0.5)
     result = run(request | {"rebalance": "weekly"})
     assert_allclose(result["series"]["weights"][5:], [[0.5, 2 / 3], [0.5, 0.5], [0.5, 0.5]])
-    assert codes(result) == ["halts", "late_rebalances"]
+    assert codes(result) == ["halts", "late_rebalances", "borrowed"]
 
 
 def test_the_benchmark_takes_a_delisting_return_and_then_drops_the_member():
@@ -173,3 +173,49 @@ def test_a_withdrawal_that_would_breach_a_hard_limit_rebalances(amount, trades):
     result = run(request | {"rebalance": "never"})
     assert min(result["series"]["cash"]) > -1e-6
     assert (result["series"]["turnover"][10] > 0) == ("withdrawals" in codes(result)) == trades
+
+
+def test_a_late_trade_has_only_the_rest_of_its_periods_turnover():
+    request = changed(study_request(60), "/policy/forecast/mean", [[0.001] * 6] * 60)
+    request["policy"]["limits"] = [LONG_ONLY, {"kind": "turnover", "annual_max": 0.6}]
+    for t, asset in ((40, 0), (40, 1), (41, 1)):  # 1 and 2 March
+        request["market"]["prices"][t][asset] = None
+    result = run(request | {"rebalance": "monthly"})
+    assert [event["kind"] for event in result["events"]].count("late_rebalance") == 2
+    assert (result["infeasible_days"], result["failed_days"]) == (0, 0)
+    assert sum(result["series"]["turnover"][20:]) == pytest.approx(0.6 / 12, abs=1e-7)
+
+
+@pytest.mark.parametrize("bounds", [{"min": 0}, {"min": 0.05}, {"min": 0.05, "max": 0.05}])
+def test_sales_for_a_withdrawal_also_pay_their_own_costs(bounds):
+    request = changed(study_request(40), "/market/half_spread", 0.005)
+    request["policy"] = {
+        "forecast": {"mean": [[0.02] * 6] * 40},
+        "limits": [LONG_ONLY, {"kind": "cash"} | bounds],
+    }
+    request["cash_flows"] = [{"date": request["market"]["dates"][30], "amount": -4e5}]
+    result = run(request | {"rebalance": "never"})
+    cash, value = (result["series"][name][10] for name in ("cash", "value"))
+    assert bounds["min"] - 1e-12 < cash / value < bounds["min"] + 1e-3
+    assert codes(result)[-1] == "withdrawals"
+
+
+@pytest.mark.parametrize("start", [0, 20, 38])
+def test_an_outlook_is_stressed_wherever_the_run_starts(start):
+    request = fixed_request([[10]] * 40, 1) | {"stress": {"return_shift": -0.01}}
+    result = run(request | {"start": weekdays(40)[start], "outlook": {"paths": 9, "periods": 30}})
+    assert_allclose([q["total_return"] for q in result["outlook"]], 0.99**30 - 1)
+
+
+def test_a_stress_reaches_an_asset_through_its_halt():
+    prices = [[10, 10], *[[None, 10]] * 3, [10, 10], [None, 10], [10, 10]]
+    request = fixed_request(prices, [1, 0]) | {"stress": {"return_shift": -0.01}}
+    result = run(request | {"benchmark_index": [row[0] for row in prices]})
+    assert result["metrics"]["total_return"] == pytest.approx(0.99**6 - 1)
+    assert result["metrics"]["annual_active_risk"] < 1e-12
+
+
+def test_an_outlook_does_not_rebalance_out_of_turn():
+    request = fixed_request([[10, 10 * 1.02**t] for t in range(30)], 0.5) | {"rebalance": "never"}
+    result = run(request | {"outlook": {"paths": 2, "periods": 10}})
+    assert result["outlook"][0]["value"][-1] == pytest.approx(500 + 500 * 1.02**39)

@@ -77,7 +77,8 @@ def prepare_backtest(request: requests.BacktestRequest, prepared: Prepared) -> W
             drawn = outlook.draw_paths(
                 study, holdings, ahead.paths, ahead.periods, ahead.block, ahead.seed
             )
-            with open_sweeper(study) as sweeper:
+            onward = replace(study, trades_at_start=ahead.holdings == "initial")
+            with open_sweeper(onward) as sweeper:
                 values, figures = outlook.outlook(sweeper, drawn, ahead.quantiles, paths)
             result.outlook = [
                 results.OutlookQuantile(

@@ -1,6 +1,5 @@
 """A back-test, calibration or tuning request as a study."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +20,7 @@ from service.api.reading.policy import PolicyMaker
 from service.api.reading.policy_rules import mean_source, tracks_index, weights_source
 from service.api.reading.risk import ModelLookup
 from service.backtest.calendar import Clock
-from service.backtest.market import Market, stressed_returns
+from service.backtest.market import Market, Stress
 from service.backtest.risk_sources import SuppliedRisk
 from service.backtest.study import Study
 from service.errors import InvalidInputError
@@ -87,8 +86,11 @@ def _study(request: schemas.Simulation, lookup: ModelLookup, notices: list[Notic
     notices += check_clock(clock, policy.periods_per_year, market.dates[first:])
     notices += check_uncertainty_period(given, mean, market)
     notices += check_start(given, market, None if supplied else max(first, earliest))
+    stress = Stress(**vars(request.stress)) if request.stress else None
+    if stress and isinstance(benchmark, np.ndarray):
+        benchmark = stress.after(first, benchmark, np.isnan(benchmark))
     study = Study(
-        market=_stressed(request.stress, market, first, clock, notices),
+        market=_stressed(stress, market, first, clock, notices),
         mean=mean,
         mean_deviation=deviation,
         make_policy=maker,
@@ -101,10 +103,8 @@ def _study(request: schemas.Simulation, lookup: ModelLookup, notices: list[Notic
         benchmark=benchmark,
         tracks_index=tracks_index(request),
         supplied_risk=supplied,
+        stress=stress,
     )
-    if request.stress and isinstance(benchmark, np.ndarray):
-        stress = request.stress.return_scale, request.stress.return_shift
-        study = replace(study, benchmark=stressed_returns(benchmark, first, *stress))
     return Prepared(study, maker, earliest, notices)
 
 
@@ -152,13 +152,13 @@ def _span(
 
 
 def _stressed(
-    stress: schemas.Stress | None, market: Market, first: int, clock: Clock, notices: list[Notice]
+    stress: Stress | None, market: Market, first: int, clock: Clock, notices: list[Notice]
 ) -> Market:
     if stress is None:
         return market
     shift = stress.return_shift
     notices += units.check_mean(shift, clock.dates_per_year, "/stress/return_shift", "shift")
-    market = market.stressed(first, stress.return_scale, shift, stress.cost_scale)
+    market = market.stressed(first, stress)
     if not 1e-100 < np.nanmin(market.prices) <= np.nanmax(market.prices) < 1e100:
         raise InvalidInputError("This stress drives prices out of range. Ease it.", "/stress")
     return market

@@ -25,6 +25,7 @@ _SUMMARIES = {
     "delisted": ("delistings", "An asset was closed at the delisting return", "/market/prices"),
     "late_rebalance": ("late_rebalances", "A rebalance waited for an asset to open", "/rebalance"),
     "withdrawal": ("withdrawals", "A withdrawal forced a rebalance or was borrowed", "/cash_flows"),
+    "borrowed": ("borrowed", "Given weights borrowed against a closed asset", "/policy"),
     "breach": ("limits_breached", "What was held missed a hard limit", "/policy/limits"),
 }
 
