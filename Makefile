@@ -2,20 +2,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test lint integration install openapi lock
+.PHONY: run warm test lint integration install openapi lock
 
 run: .venv/run.stamp
 	$(BIN)/markowitz serve $(ARGS)
 
 install: .venv/run.stamp
 
-test: .venv/dev.stamp
+warm: .venv/dev.stamp
+	$(BIN)/python -m compileall -q service api_schemas
 	$(BIN)/markowitz warm
+
+test: warm
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" $(ARGS)
 
 # Needs Python 3.11 and 3.13; and PostgreSQL, PgBouncer, nginx, a JDK, cc and npm, which .ci/run installs.
-integration: .venv/integration.stamp
-	$(BIN)/markowitz warm
+integration: .venv/integration.stamp warm
 	$(BIN)/pytest -n 2 --dist loadfile -m integration $(ARGS)
 
 lint: .venv/dev.stamp
@@ -40,6 +42,8 @@ $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
 .venv/%.stamp: requirements/%.txt requirements/build.txt pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --no-deps -r $< -r requirements/build.txt
+	$(BIN)/pip install --quiet --no-deps --no-compile -r $< -r requirements/build.txt
+	@# On every core, and without the libraries' own tests. A file that fails is compiled on use.
+	@$(BIN)/python -m compileall -qq -j 0 -x '/tests/' .venv/lib 2> /dev/null || true
 	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
 	touch $@
