@@ -10,7 +10,7 @@ import pytest
 from benchmarks.instances import factor_instance
 from service.errors import InfeasibleError, NoSolutionFoundError
 from tests.solving.test_diagnosis import widened
-from tests.support.calls import INVESTED, changed, example, optimize, plain, refusal
+from tests.support.calls import INVESTED, LONG_ONLY, changed, example, optimize, plain, refusal
 from tests.support.published import buy_in_request, pard200
 from tests.support.reference import NONCONVEX, Reference
 
@@ -176,6 +176,12 @@ def test_proven_conflicts_come_with_a_widening():
 
 
 def test_an_unproven_failure_says_what_was_missed():
-    problem = refusal(changed(example("nonconvex"), "/limits/2/max", 1))
+    """Each asset is 0 or 60% to 70%, so no number of them makes 100%."""
+    limits = [INVESTED, LONG_ONLY | {"max": 0.7}, {"kind": "min_holding", "min": 0.6}]
+    problem = refusal(plain([0.002, 0.001], [[1e-4, 0], [0, 1e-4]], limits))
     assert (problem["status"], problem["code"]) == (422, "no_solution_found")
-    assert "'cash' by 0.5" in problem["detail"]
+    assert "'cash' is at -20%" in problem["detail"]
+
+
+def test_a_count_that_cannot_fill_the_budget_is_proven_infeasible():
+    assert refusal(changed(example("nonconvex"), "/limits/2/max", 1))["code"] == "infeasible"

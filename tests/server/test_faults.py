@@ -79,8 +79,12 @@ def test_a_deadline_passed_during_compilation(server):
 
 def test_a_worker_that_overruns_its_deadline_is_killed(server, slow_request):
     before = restarts(server, "deadline")
-    body = slow_request.replace(b'"solver"', b'"time_limit_seconds": 0.1, "solver"')
-    assert server.post("/optimize", body).status_code == 504
+    # On a slow machine a short limit passes before Clarabel starts, and the worker stops itself.
+    for seconds in (b"0.1", b"0.5", b"2"):
+        body = slow_request.replace(b'"solver"', b'"time_limit_seconds": %s, "solver"' % seconds)
+        assert server.post("/optimize", body).status_code == 504
+        if restarts(server, "deadline") > before:
+            break
     assert restarts(server, "deadline") == before + 1
     assert_serving(server)
     refused = server.post("/optimize", changed(GOOD, "/options/time_limit_seconds", 1e5))

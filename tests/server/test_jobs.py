@@ -91,7 +91,7 @@ def test_an_accepted_job_survives_kill_9_and_an_orderly_stop(tmp_path):
 
 
 def test_a_job_outlives_the_stored_models_that_it_names(tmp_path):
-    request = study_request(30, assets=2)
+    request = changed(study_request(30, assets=2), "/market/half_spread", 0)
     dates, names = request["market"]["dates"], request["market"]["assets"]
     request["policy"] = {"objective": {"kind": "min_variance"}, "limits": [INVESTED]}
     with Server(tmp_path, job_slots=0) as server:
@@ -106,4 +106,4 @@ def test_a_job_outlives_the_stored_models_that_it_names(tmp_path):
     with Server(tmp_path) as server:
         assert server.finished(job_id)["state"] == "succeeded"
         weights = server.client.get(f"/jobs/{job_id}/result").json()["series"]["weights"]
-    assert [weights[9][0], weights[10][0]] == pytest.approx([0.75, 0.5], abs=0.01)
+    assert [weights[9][0], weights[10][0]] == pytest.approx([0.75, 0.5], abs=1e-6)

@@ -13,7 +13,7 @@ from service.api.http.probes import Probe, Replica
 from service.api.operations.context import Context, Resources
 from service.api.operations.records import Lookup
 from service.api.reading.document import validate
-from service.errors import InvalidInputError
+from service.errors import InvalidInputError, pointer_to
 from service.runtime.database_watch import DatabaseWatch
 from service.runtime.store.database import unavailable
 
@@ -56,5 +56,5 @@ def _query(request: Request) -> dict[str, str]:
     query: dict[str, str] = {}
     for name, value in request.query_params.multi_items():
         if query.setdefault(name, value) != value:
-            raise InvalidInputError(f"The query has two values for {name[:50]!r}. Give one.")
+            raise InvalidInputError("It has two values. Give one.", pointer_to("", name))
     return query
