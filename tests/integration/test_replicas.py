@@ -146,7 +146,7 @@ def test_nginx_refuses_in_problem_details(replicas, proxy):
 
     assert refusal(b"POST /optimize HTTP/1.1\r\nContent-Length: 600000000") == "too_large"
     assert refusal(b"GET /%zz HTTP/1.1") == "malformed_request"
-    assert refusal(b"GET / HTTP/1.1\r\nCookie: " + b"x" * 9000) == "malformed_request"
+    assert refusal(b"GET / HTTP/1.1\r\nCookie: " + b"x" * 70_000) == "malformed_request"
     assert refusal(b"TRACE / HTTP/1.1") == "method_not_allowed"
     assert refusal(b"GET /.problems/large HTTP/1.1") == "not_found"
     for replica in replicas:

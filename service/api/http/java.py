@@ -40,6 +40,7 @@ def _loosened(field: dict[str, Any], loose: dict[str, dict[str, Any]]) -> dict[s
     if union or _mixed(field):
         words = (schema.get("description") for schema in (field, union or {}))
         return {"description": " ".join(filter(None, words))}
-    if "items" in first:
-        first["items"] = _loosened(first["items"], loose)
+    for inner in ("items", "additionalProperties"):
+        if isinstance(first.get(inner), dict):
+            first[inner] = _loosened(first[inner], loose)
     return field
