@@ -17,3 +17,14 @@ def outside_data():
     if not folder:
         pytest.skip("MARKOWITZ_TEST_DATA does not name the folder of published data sets")
     return Path(folder)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "published: needs the published data sets")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if "outside_data" in item.fixturenames:
+            item.add_marker("published")
