@@ -56,9 +56,9 @@ def in_fractions(
     """Costs come out of the purchases. If that breaks a hard limit, or is not enough, the date is
     solved again with the costs set aside."""
     floor, weights = _floor(problem), optimum.weights
-    if _cash(problem, weights, realised) >= floor - _NOISE:
+    cash = _cash(problem, weights, realised)
+    if cash >= floor - _NOISE:
         violations = [state.violation for state in optimum.evaluation.limits]
-        cash = _cash(problem, weights, realised)
         for index, limit in enumerate(problem.limits):
             if limit.quantity.kind == "cash":
                 miss = max(float(limit.lower) - cash, cash - float(limit.upper))
