@@ -18,7 +18,7 @@ from tests.support.calls import (
     plain,
     refusal,
 )
-from tests.support.instances import random_request
+from tests.support.instances import fenced_request
 from tests.support.reference import Reference
 
 # Uncorrelated, at 10%, 20% and 20% a year; so the least risk is 1 / sqrt(150).
@@ -122,10 +122,7 @@ def test_a_frontiers_targets_are_all_raised():
 def test_random_cures_work_and_are_complete_and_least():
     cured = incurable = 0
     for seed in range(200):
-        request = random_request(seed)
-        request["limits"] = [
-            limit | {"name": f"L{i}"} for i, limit in enumerate(request["limits"])
-        ] + [{"kind": "weight", "min": -50, "max": 50, "name": "fence"}]
+        request = fenced_request(seed)
         try:
             optimize(request)
             continue

@@ -6,7 +6,7 @@ import pytest
 from service.errors import InfeasibleError, UnboundedError
 from service.solvers import conflicts as explaining
 from tests.support.calls import INVESTED, SOLVERS, changed, example, optimize, plain, refusal
-from tests.support.instances import random_request
+from tests.support.instances import fenced_request
 from tests.support.reference import Reference
 
 
@@ -76,10 +76,7 @@ def test_limits_that_leave_one_portfolio():
 def test_random_conflicts_are_minimal_and_their_relaxations_work():
     checked = 0
     for seed in range(300):
-        request = random_request(seed)
-        request["limits"] = [
-            limit | {"name": f"L{i}"} for i, limit in enumerate(request["limits"])
-        ] + [{"kind": "weight", "min": -50, "max": 50, "name": "fence"}]
+        request = fenced_request(seed)
         try:
             optimize(request)
             continue

@@ -124,3 +124,12 @@ def _limits(rng, size, unit, has_factors, active, covered):
             soft = {"priority": priority * unit * 10 ** between(-1, 1)}
             limits.append(limit | soft if rng.random() < 0.5 else limit)
     return limits
+
+
+def fenced_request(seed):
+    """A random request whose limits have names, and whose weights are bounded."""
+    request = random_request(seed)
+    named = [limit | {"name": f"L{i}"} for i, limit in enumerate(request["limits"])]
+    return request | {
+        "limits": [*named, {"kind": "weight", "min": -50, "max": 50, "name": "fence"}]
+    }
