@@ -1,21 +1,17 @@
-"""Numbers and dates in their many spellings. What a file does not settle is never guessed."""
+"""Numbers in their many spellings. What a file does not settle is never guessed."""
 
-import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from math import isfinite, nan
-from typing import Literal, TypeAlias
 
-from dateutil import parser
+from service.files.sheet import DecimalMark, Typed
 
-DateOrder: TypeAlias = Literal["dmy", "mdy", "ymd"]
-DecimalMark: TypeAlias = Literal[".", ","]
-
-GAPS = frozenset({"", "-", "--", ".", "na", "n/a", "#n/a", "#n/a n/a", "nan", "null", "none"})
+GAPS = frozenset(
+    {"", "-", "--", "\u2014", ".", "na", "n/a", "#n/a", "#n/a n/a", "<na>", "nan", "null", "none"}
+)
 _DECORATION = re.compile(r"[\s'\u2019$€£¥]")
-_NUMERIC_DATE = re.compile(r"(\d{1,4})[-/. ]+(\d{1,2})[-/. ]+(\d{1,4})\.?(?:[T ,]+\d{1,2}:\d\d.*)?")
-_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+_PLAIN = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}|\d*)(?:{point}\d*)?(?:[eE][-+]?\d+)?"
@@ -53,8 +49,12 @@ def _bare(text: str) -> tuple[str, float]:
 
 def number(text: str, mark: DecimalMark) -> float | None:
     """NaN for a gap, and None for anything that is not a number with this decimal mark."""
+    if mark == "." and _PLAIN.fullmatch(text):
+        return float(text)
     if text.lower() in GAPS:
         return nan
+    if isinstance(text, Typed):
+        return float(text) if isfinite(float(text)) else None
     digits, scale = _bare(text)
     if not _NUMBERS[mark].fullmatch(digits):
         return None
@@ -86,60 +86,27 @@ def decimal_mark(cells: Iterable[str], comma_separated: bool) -> DecimalMark:
     return "."
 
 
-def _date(text: str, order: DateOrder) -> datetime.date | None:
-    text = unicodedata.normalize("NFKC", text)
-    try:
-        if re.fullmatch(r"\d{8}", text):
-            return datetime.date.fromisoformat(text)
-        if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", text):
-            return _SPREADSHEET_EPOCH + datetime.timedelta(int(text[:5]))
-        if match := _NUMERIC_DATE.fullmatch(text):
-            parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.groups(), strict=True))
-            year = int(parts["y"])
-            if len(parts["y"]) == 2:
-                year += 2000 if year < 69 else 1900
-            return datetime.date(year, int(parts["m"]), int(parts["d"])) if year > 1000 else None
-        if re.fullmatch(r"\d{4}-\d\d", text):
-            return datetime.date.fromisoformat(f"{text}-01")
-        if re.search(r"[A-Za-z]{3}", text):
-            # Two defaults show whether the text gives every part itself.
-            first, second = (
-                parser.parse(
-                    text,
-                    default=datetime.datetime(2000 + i, i, i),
-                    ignoretz=True,
-                    dayfirst=text[0].isdigit() and not text[:4].isdigit(),
-                )
-                for i in (1, 3)
+def is_number(text: str) -> bool:
+    """Or a gap."""
+    return number(text, ".") is not None or number(text, ",") is not None
+
+
+def is_gap(text: str) -> bool:
+    return text.lower() in GAPS
+
+
+def numbers(texts: Sequence[str], mark: DecimalMark | None, comma_separated: bool) -> list[float]:
+    mark = mark or decimal_mark(texts, comma_separated)
+    values = []
+    for index, text in enumerate(texts):
+        if (value := number(text, mark)) is not None:
+            values.append(value)
+        elif text.startswith(("#", "$$ER")):
+            raise CellError(index, "is a spreadsheet's error. Correct the cell, or leave it empty")
+        else:
+            raise CellError(
+                index,
+                f"is not a number with {mark!r} as its decimal mark. Correct it or leave it "
+                "empty; remove any column of text",
             )
-            return first.date() if first == second else None
-    except (ValueError, OverflowError):
-        return None
-    return None
-
-
-def is_date(text: str) -> bool:
-    return any(_date(text, order) for order in ("dmy", "mdy"))
-
-
-def dates(cells: Sequence[str], order: DateOrder | None) -> list[datetime.date]:
-    """The one reading that fits every cell."""
-    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy", "ymd")
-    readings = [[_date(text, candidate) for text in cells] for candidate in orders]
-    whole = [[date for date in reading if date] for reading in readings if all(reading)]
-    if not whole:
-        index = max(reading.index(None) for reading in readings)
-        raise CellError(
-            index, "is not a date like the others. Write it as 2024-01-31, or remove the row"
-        )
-    if len(whole) > 1 and whole[0] != whole[-1]:
-        # Only two-digit years can be read first; that reading must at least be in order.
-        ordered = [
-            r for r in whole if r in (sorted(r), sorted(r, reverse=True)) or r != readings[-1]
-        ]
-        whole = ordered or whole
-    for other in whole[1:]:
-        for index, (one, two) in enumerate(zip(whole[0], other, strict=True)):
-            if one != two:
-                raise CellError(index, f"is an ambiguous date: {one} or {two}. Pass --date-order")
-    return whole[0]
+    return values

@@ -1,0 +1,151 @@
+"""Dates in their many spellings."""
+
+import calendar
+import datetime
+import re
+import unicodedata
+from collections.abc import Sequence
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from dateutil import parser
+
+from service.errors import InvalidInputError
+from service.files.cells import CellError
+from service.files.sheet import DateOrder, Spelling
+
+_NUMERIC = re.compile(r"(\d{1,4})[-/. ]+(\d{1,2})[-/. ]+(\d{1,4})\.?(?:[T ,]+\d{1,2}:\d\d.*)?")
+_ZONED = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d[:.\d]*( ?UTC|Z|[-+]\d\d(:?\d\d)?)")
+_UNIX = re.compile(r"(9\d{8}|1\d{9})(\d{3})?")  # seconds or milliseconds, from 1998 to 2033
+_SHORT_YEAR = re.compile(r"(?!.*\d{4}).*\w[-/. ,]+\w+[-/. ,]+\d\d\b")
+_SPREADSHEET_EPOCH = datetime.date(1899, 12, 30)
+_FIRST_MIDNIGHT = 10  # the UTC hour at which the first zone begins the next day
+_FRIDAY, _SATURDAY, _SUNDAY = 4, 5, 6
+
+
+def _past(year: int) -> int:
+    """A year of two digits is the latest that is not far in the future."""
+    latest = datetime.date.today().year + 1
+    return latest - (latest - year) % 100
+
+
+def _instant(text: str) -> datetime.datetime | None:
+    """For a time that states its zone."""
+    try:
+        if unix := _UNIX.fullmatch(text):
+            return datetime.datetime.fromtimestamp(int(unix[1]), datetime.UTC)
+        if _ZONED.fullmatch(text):
+            return datetime.datetime.fromisoformat(re.sub(" ?UTC", "Z", text))
+    except ValueError:
+        pass
+    return None
+
+
+def _from_digits(text: str) -> datetime.date | None:
+    if re.fullmatch(r"\d{8}", text):
+        date = datetime.date.fromisoformat(text)
+        return date if 1700 < date.year < 2200 else None
+    if re.fullmatch(r"(18|19|20)\d{4}", text):  # a month, whose figure is known at its end
+        year, month = int(text[:4]), int(text[4:])
+        return datetime.date(year, month, calendar.monthrange(year, month)[1])
+    if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", text):
+        return _SPREADSHEET_EPOCH + datetime.timedelta(int(text[:5]))
+    instant = _instant(text)
+    return instant.date() if instant else None
+
+
+def _from_words(text: str) -> datetime.date | None:
+    day_first = text[0].isdigit() and not text[:4].isdigit()
+    # Two defaults show whether the text gives every part itself.
+    first, second = (
+        parser.parse(
+            text, default=datetime.datetime(2000 + i, i, i), ignoretz=True, dayfirst=day_first
+        ).date()
+        for i in (1, 3)
+    )
+    if first != second:
+        return None
+    return first if re.search(r"\d{4}", text) else first.replace(year=_past(first.year))
+
+
+def _date(text: str, order: DateOrder) -> datetime.date | None:
+    text = unicodedata.normalize("NFKC", text)
+    try:
+        if match := _NUMERIC.fullmatch(text):
+            parts = dict(zip("ymd" if len(match[1]) == 4 else order, match.groups(), strict=True))
+            year = _past(int(parts["y"])) if len(parts["y"]) == 2 else int(parts["y"])
+            return datetime.date(year, int(parts["m"]), int(parts["d"])) if year > 1000 else None
+        if re.fullmatch(r"\d{4}-\d\d", text):
+            return datetime.date.fromisoformat(f"{text}-01")
+        if len(text) < 60 and re.search(r"[A-Za-z]{3}", text) and re.search(r"\d", text):
+            return _from_words(text)
+        return _from_digits(text)
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def is_date(text: str) -> bool:
+    return any(_date(text, order) for order in ("dmy", "mdy"))
+
+
+def read_dates(cells: Sequence[str], spelling: Spelling) -> list[datetime.date]:
+    """The one reading that fits every cell."""
+    labels = list(dict.fromkeys(cells))
+    try:
+        found = dict(zip(labels, _one_reading(labels, spelling.date_order), strict=True))
+    except CellError as error:
+        raise CellError(cells.index(labels[error.index]), str(error)) from None
+    if spelling.timezone:
+        zone = _zone(spelling.timezone)
+        found |= {text: at.astimezone(zone).date() for text in labels if (at := _instant(text))}
+    return [found[text] for text in cells]
+
+
+def _one_reading(cells: list[str], order: DateOrder | None) -> list[datetime.date]:
+    orders: tuple[DateOrder, ...] = (order,) if order else ("dmy", "mdy", "ymd")
+    if all(text[:4].isdigit() for text in cells):
+        orders = orders[-1:]
+    readings = [[_date(text, candidate) for text in cells] for candidate in orders]
+    whole = [[date for date in reading if date] for reading in readings if all(reading)]
+    if not whole:
+        index = max(reading.index(None) for reading in readings)
+        raise CellError(
+            index, "is not a date like the others. Write it as 2024-01-31, or remove the row"
+        )
+    if len(whole) > 1 and whole[0] != whole[-1]:
+        # Only two-digit years can be read first; that reading must at least be in order.
+        ordered = [
+            r for r in whole if r in (sorted(r), sorted(r, reverse=True)) or r != readings[-1]
+        ]
+        whole = ordered or whole
+    for other in whole[1:]:
+        for index, (one, two) in enumerate(zip(whole[0], other, strict=True)):
+            if one != two:
+                raise CellError(index, f"is an ambiguous date: {one} or {two}. Pass --date-order")
+    return whole[0]
+
+
+def _zone(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InvalidInputError(f"--timezone {name!r} is not known. Try Asia/Tokyo.") from None
+
+
+def doubt_about(cells: Sequence[str], dates: list[datetime.date], spelling: Spelling) -> str:
+    """Why these dates may not be the ones that were meant; empty if there is no reason."""
+    if not dates:
+        return ""
+    if _SHORT_YEAR.match(cells[0]) and min(dates).year < 2000:
+        return (
+            f"the years have two digits, and are read as {min(dates).year} to {max(dates).year}. "
+            "If that is wrong, write all four."
+        )
+    first, days = _instant(cells[0]), {date.weekday() for date in dates}
+    if spelling.timezone or not first or first.utcoffset() or first.hour < _FIRST_MIDNIGHT:
+        return ""
+    if _FRIDAY in days and (_SUNDAY in days) == (_SATURDAY in days):
+        return ""
+    return (
+        f"the times are in UTC, as in {cells[0]!r}, when it is already the next day further east. "
+        "The dates may be a day early: name the market's time zone, as in --timezone Asia/Tokyo."
+    )
