@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import compress
-from math import sqrt
+from math import isnan, sqrt
 from typing import TypeAlias
 
 import numpy as np
@@ -37,3 +37,7 @@ def quantile(values: Vector, level: float) -> float:
     below = int(place)
     above = min(below + 1, ordered.size - 1)
     return float(ordered[below] + (place - below) * (ordered[above] - ordered[below]))
+
+
+def with_nulls(values: Vector) -> list[float | None]:
+    return [None if isnan(value) else value for value in values.tolist()]

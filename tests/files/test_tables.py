@@ -1,6 +1,7 @@
 """Data files as people and spreadsheets save them."""
 
 import datetime
+import gzip
 import subprocess
 import sys
 
@@ -9,8 +10,7 @@ import pandas as pd
 import pytest
 
 from service.errors import InvalidInputError
-from service.files.study import read_table
-from service.files.table import Spelling
+from tests.support.files import read
 
 CLEAN = "date,Zürich,0700\n2024-01-12,1234.5,7\n2024-01-15,1240.25,\n2024-01-16,1199,7.5\n"
 VALUES = [[1234.5, 7], [1240.25, np.nan], [1199, 7.5]]
@@ -21,12 +21,6 @@ def respelt(form, text=CLEAN):
     for day in (12, 15, 16):
         text = text.replace(f"2024-01-{day}", datetime.date(2024, 1, day).strftime(form))
     return text
-
-
-def read(tmp_path, content, **spelling):
-    path = tmp_path / "prices.csv"
-    path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(path, Spelling(**spelling))
 
 
 def assert_clean(table):
@@ -59,6 +53,11 @@ SAME = {
     "long": respelt('"%B %d, %Y"'),
     "compact": respelt("%Y%m%d"),
     "timestamps": respelt("%Y-%m-%dT16:00:00-05:00"),
+    "a footnote": CLEAN + "Source: the exchange\n",
+    "gzip": gzip.compress(CLEAN.encode()),
+    "unix times": CLEAN.replace("2024-01-12", "1705017600")
+    .replace("2024-01-15", "1705276800")
+    .replace("2024-01-16", "1705363200"),
     "serials": CLEAN.replace("2024-01-12", "45303")
     .replace("2024-01-15", "45306")
     .replace("2024-01-16", "45307"),
@@ -89,10 +88,17 @@ def test_spellings_of_one_table(tmp_path, name):
         (CLEAN.replace("0700", "Zürich"), "column 'Zürich' appears twice"),
         ("\n".join(LINES[1:]), "no header"),
         ("", "no header"),
-        ("\n".join([LINES[0], ",CHF,HKD", *LINES[1:]]), "line 2.*second header"),
-        (b"PK\x03\x04", "workbook"),
+        ("\n".join([LINES[0], ",francs,dollars", *LINES[1:]]), "line 2.*second header"),
+        (b"PK\x03\x04", "cannot be unpacked"),
+        (b"\xd0\xcf\x11\xe0", "old .xls workbook"),
+        ("<!DOCTYPE html><html>", "web page"),
+        ("id,2024-01-12,2024-01-15,2024-01-16\nA,1,2,3\n", "Transpose"),
+        (
+            CLEAN.replace("1234.5", "#DIV/0!").replace(",7\n", ",#REF!\n"),
+            "line 2, column 'Zürich'.*error",
+        ),
     ],
-    ids=range(15),
+    ids=range(19),
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, words):
     with pytest.raises(InvalidInputError, match=words):
@@ -119,13 +125,13 @@ def test_parquet(tmp_path, as_index):
 
 @pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
 def test_parquet_with_nanoseconds_and_no_pandas(tmp_path, zone):
-    """pyarrow hands nanoseconds to pandas, which the service does not depend on."""
+    """pyarrow hands nanoseconds to pandas, which is slow to import."""
     times = pd.to_datetime(["2024-01-04 00:00:00.000000001", "2024-01-05 23:59:59.999999999"])
     pd.DataFrame({"A": [1.0, 2.0]}, times.tz_localize(zone)).to_parquet(tmp_path / "p.parquet")
     code = (
         "import sys, pathlib\n"
-        "from service.files import study, table\n"
-        "print(*study.read_table(pathlib.Path(sys.argv[1]), table.Spelling()).dates)"
+        "from service.files.histories.reading import Stated, read_history\n"
+        "print(*read_history([pathlib.Path(sys.argv[1])], 'prices', Stated()).dates)"
     )
     (tmp_path / "pandas.py").write_text("raise ImportError")
     printed = subprocess.check_output([sys.executable, "-c", code, "p.parquet"], cwd=tmp_path)

@@ -1,0 +1,1 @@
+"""Numbers by date and asset, in the layouts that vendors and libraries write."""
