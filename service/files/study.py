@@ -1,47 +1,125 @@
 """A policy file and data files, as the request that the HTTP API would take."""
 
-from dataclasses import dataclass
+import datetime
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pybase64
 
 from api_schemas.backtests import Policy
 from service.api.reading.document import parse
-from service.errors import InvalidInputError
+from service.errors import InvalidInputError, MalformedJsonError
 from service.files.access import read_file
-from service.files.csv_file import read_csv
-from service.files.table import Spelling, Table
-from service.model.arrays import Matrix, Vector
+from service.files.benchmark import benchmark_fields
+from service.files.histories.reading import Stated, files_in, levels_of, read_history
+from service.files.histories.table import Role, Table
+from service.files.inspection import read_benchmark
+from service.files.packing import packed
+from service.files.positions.holdings import Positions
+from service.files.rates import rates_on
+from service.model.arrays import with_nulls
+from service.model.notice import Notice
 
 
 @dataclass(frozen=True)
 class DataFiles:
-    prices: Path | None = None
-    means: tuple[Path, ...] = ()
+    prices: Sequence[Path] = ()
+    returns: Sequence[Path] = ()
+    means: Sequence[Path] = ()
     half_spreads: Path | None = None
     volumes: Path | None = None
     cash_rates: Path | None = None
+    benchmark: Path | None = None
 
     @property
     def paths(self) -> list[Path]:
-        singles = (self.prices, self.half_spreads, self.volumes, self.cash_rates)
-        return [path for path in (*singles, *self.means) if path]
+        singles = filter(None, (self.half_spreads, self.volumes, self.cash_rates, self.benchmark))
+        given = (*self.prices, *self.returns, *self.means, *singles)
+        return [file for path in given for file in files_in(path)]
 
 
-def read_table(path: Path, spelling: Spelling) -> Table:
-    data = read_file(path)
-    if data.startswith(b"PAR1"):
-        from service.files.parquet_file import read_parquet  # pyarrow is slow to import
+@dataclass
+class Reader:
+    """Reads each file once, and keeps what there is to say about them."""
 
-        return read_parquet(path, data, spelling).tidied()
-    return read_csv(path, data, spelling).tidied()
+    files: DataFiles
+    stated: Stated = field(default_factory=Stated)
+    lines: list[str] = field(default_factory=list)  # one per file
+    warnings: list[Notice] = field(default_factory=list)
 
+    def record(self, read: Table | Positions) -> None:
+        self.lines.append(f"Read {read}.")
+        self.warnings += read.warnings
 
-def packed(matrix: Matrix) -> dict[str, Any]:
-    data = np.ascontiguousarray(matrix, "<f8").tobytes()
-    return {"shape": list(matrix.shape), "base64": pybase64.b64encode_as_string(data)}
+    def history(self, paths: Sequence[Path], role: Role) -> Table:
+        self.record(table := read_history(paths, role, self.stated))
+        return table
+
+    @cached_property
+    def prices(self) -> Table:
+        files = self.files
+        if bool(files.prices) == bool(files.returns):
+            raise InvalidInputError("Give the history with either --prices or --returns.")
+        if files.returns:
+            return levels_of(self.history(files.returns, "returns"))
+        return self.history(files.prices, "prices")
+
+    @cached_property
+    def market(self) -> dict[str, Any]:
+        prices, files = self.prices, self.files
+        market = market_of(prices)
+        realised: dict[str, tuple[Path | None, Role]] = {
+            "half_spread": (files.half_spreads, "numbers"),
+            "volume": (files.volumes, "volumes"),
+        }
+        for name, (path, role) in realised.items():
+            if path:
+                market[name] = self.beside_prices(self.history([path], role))
+        if files.cash_rates:
+            rates, stale = rates_on(self.history([files.cash_rates], "rates"), prices.dates)
+            market["cash_rate"] = with_nulls(rates)
+            self.warnings += stale
+        return market
+
+    @cached_property
+    def means(self) -> list[dict[str, Any]]:
+        return [self.beside_prices(self.history([path], "means")) for path in self.files.means]
+
+    @cached_property
+    def benchmark(self) -> dict[str, Any]:
+        if self.files.benchmark is None:
+            return {}
+        self.record(read := read_benchmark(self.files.benchmark, self.stated))
+        fields, notices = benchmark_fields(read, self.prices)
+        self.warnings += notices
+        return fields
+
+    def beside_prices(self, table: Table) -> dict[str, Any]:
+        return packed(table.aligned(self.prices.dates, self.prices.columns))
+
+    def with_data(self, document: dict[str, Any]) -> dict[str, Any]:
+        if not self.files.paths and "prices" in section(document, "market"):
+            return document
+        if not (self.files.prices or self.files.returns):
+            raise InvalidInputError("Give the history with --prices or --returns, or try --demo.")
+        section(document, "market").update(self.market)
+        if not self.prices.quoted:
+            for name in ("whole_shares", "lot_size", "initial_shares"):
+                if document.get(name):
+                    raise InvalidInputError(
+                        f"{name} needs the prices of shares, which {self.prices.source} does not "
+                        "have. Give --prices, or remove it.",
+                        f"/{name}",
+                    )
+        if means := self.means:
+            forecast = section(section(document, "policy"), "forecast")
+            forecast |= {"mean": means[0]} if len(means) == 1 else {"means": means}
+        if self.benchmark:
+            document = {k: v for k, v in document.items() if not k.startswith("benchmark")}
+        return document | self.benchmark
 
 
 def market_of(prices: Table) -> dict[str, Any]:
@@ -49,21 +127,23 @@ def market_of(prices: Table) -> dict[str, Any]:
     return {"assets": prices.columns, "dates": dates, "prices": packed(prices.values)}
 
 
-def rates_on(rates: Table, prices: Table) -> Vector:
-    """A rate holds until the next one, as it does in a central bank's series."""
-    known = ~np.isnan(rates.values[:, 0])
-    dates = np.array(rates.dates, dtype="datetime64[D]")[known]
-    rows = np.searchsorted(dates, np.array(prices.dates, dtype="datetime64[D]"), side="right") - 1
-    if len(rates.columns) != 1 or rows[0] < 0:
-        raise InvalidInputError(
-            f"{rates.path} needs one column of rates, from {prices.dates[0]} or before."
-        )
-    return np.take(rates.values[known, 0], rows)
+def last_prices(prices: Table, date: datetime.date) -> dict[str, float]:
+    """As traded, by `date`. An asset without any has a stand-in, as it cannot be ordered."""
+    quotes = (prices.values if prices.closes is None else prices.closes)[prices.days <= date]
+    return {
+        name: float(known[-1]) if (known := column[~np.isnan(column)]).size else 1.0
+        for name, column in zip(prices.columns, quotes.T, strict=True)
+    }
 
 
 def read_policy_file(path: Path) -> dict[str, Any]:
     """A request without its data, or only its `policy`."""
-    document = parse(read_file(path))
+    try:
+        document = parse(read_file(path))
+    except MalformedJsonError as error:
+        reason = str(error).replace("The body", f"The policy file {path}", 1)
+        hint = " For several price files, repeat --prices or name their folder."
+        raise MalformedJsonError(reason + hint * (path.suffix.lower() == ".csv")) from None
     if not isinstance(document, dict):
         raise InvalidInputError(f"{path} must hold a JSON object.")
     return (
@@ -73,27 +153,8 @@ def read_policy_file(path: Path) -> dict[str, Any]:
     )
 
 
-def with_data(document: dict[str, Any], files: DataFiles, spelling: Spelling) -> dict[str, Any]:
-    if files.prices is None:
-        if files.paths or "prices" not in _section(document, "market"):
-            raise InvalidInputError("Give the prices with --prices, or try --demo.")
-        return document
-    prices = read_table(files.prices, spelling)
-    market = _section(document, "market")
-    market |= market_of(prices)
-    for field, path in (("half_spread", files.half_spreads), ("volume", files.volumes)):
-        if path:
-            market[field] = packed(read_table(path, spelling).aligned(prices))
-    if files.cash_rates:
-        market["cash_rate"] = rates_on(read_table(files.cash_rates, spelling), prices).tolist()
-    if means := [packed(read_table(path, spelling).aligned(prices)) for path in files.means]:
-        forecast = _section(_section(document, "policy"), "forecast")
-        forecast |= {"mean": means[0]} if len(means) == 1 else {"means": means}
-    return document
-
-
-def _section(document: dict[str, Any], name: str) -> dict[str, Any]:
-    section = document.setdefault(name, {})
-    if not isinstance(section, dict):
+def section(document: dict[str, Any], name: str) -> dict[str, Any]:
+    part = document.setdefault(name, {})
+    if not isinstance(part, dict):
         raise InvalidInputError(f"In the policy file, {name} must be a JSON object.")
-    return section
+    return part

@@ -1,0 +1,84 @@
+"""How a file is read, when nothing says what it is for."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from service.api.reading.plausibility import check_price_moves
+from service.errors import InvalidInputError
+from service.files.formats.loading import load
+from service.files.histories import units
+from service.files.histories.reading import Stated, history_of, holds_history, read_history
+from service.files.histories.table import Role, Table
+from service.files.positions.holdings import Positions
+from service.files.positions.lines import has_amounts
+from service.files.positions.listing import listing_of
+from service.files.positions.reading import holds_positions, is_dated, positions_of
+from service.files.sheet import Columns, Sheet
+from service.forecasts.history import simple_returns
+from service.model.arrays import with_nulls
+
+
+def read_any(path: Path, role: Role | None, stated: Stated) -> Table | Positions:
+    role = role or ("rates" if stated.rate_unit else "returns" if stated.return_unit else None)
+    if role is not None or path.is_dir():
+        return read_history([path], role or "prices", stated)
+    content = _positions_or_content(path, stated)
+    if isinstance(content, Positions):
+        return content
+    table = history_of(content, "numbers", stated)
+    try:
+        return _as_it_looks(content, table, stated)
+    except InvalidInputError as error:
+        return table.warning("unit_in_doubt", str(error).removeprefix(f"{table.source}: "))
+
+
+def read_benchmark(path: Path, stated: Stated) -> Table | Positions:
+    """Several columns are weights, and a single one is an index's level or return."""
+    content = _positions_or_content(path, stated)
+    if isinstance(content, Positions):
+        return content
+    table = history_of(content, "numbers", stated)
+    return _as_it_looks(content, table, stated) if len(table.columns) == 1 else table
+
+
+def _positions_or_content(path: Path, stated: Stated) -> Positions | Sheet | Columns:
+    content = load(path, stated, lambda sheet: holds_positions(sheet) or holds_history(sheet))
+    listing = listing_of(content, has_amounts, stated)
+    return content if listing is None or is_dated(listing) else positions_of(listing)
+
+
+def _as_it_looks(content: Sheet | Columns, table: Table, stated: Stated) -> Table:
+    if table.meaning == "mean" or table.layout == "fred":
+        return table  # FRED has prices, rates and much else
+    prices = units.looks_like(table) == "prices"
+    return history_of(content, "prices" if prices else "returns", stated)
+
+
+def with_suspect_prices(table: Table) -> Table:
+    """With the warnings that a back-test on it would give."""
+    if table.unit not in units.PRICE_UNITS.values():
+        return table
+    found = check_price_moves(simple_returns(table.values), table.columns, table.dates, "")
+    return replace(table, warnings=(*table.warnings, *(n._replace(pointer="") for n in found)))
+
+
+def described(read: Table | Positions) -> dict[str, Any]:
+    common = {
+        "unit": read.unit,
+        "notes": list(read.notes),
+        "warnings": [warning._asdict() for warning in read.warnings],
+    }
+    if read.currencies:
+        common["currencies"] = read.currencies  # type: ignore[assignment]
+    if isinstance(read, Table):
+        dates, values = list(map(str, read.dates)), list(map(with_nulls, read.values))
+        return {"layout": read.layout, "assets": read.columns, **common} | {
+            "dates": dates,
+            "values": values,
+        }
+    vectors = {"shares": read.shares, "market_values": read.values, "weights": read.shares_of_all()}
+    figures = {name: vector.tolist() for name, vector in vectors.items() if vector is not None}
+    cash = {"cash": read.cash, "cash_weight": read.cash_weight}
+    given = {name: amount for name, amount in cash.items() if amount is not None}
+    return {"layout": "positions", "assets": read.assets, **common, **figures, **given}
