@@ -1,7 +1,7 @@
 """The results of back-tests, calibrations and tunings."""
 
 import datetime
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 from typing_extensions import TypeAliasType
@@ -55,6 +55,25 @@ class YearMetrics(Metrics):
     """The year."""
 
 
+class BenchmarkMetrics(Response):
+    """The benchmark's realised figures, each as in the policy's `metrics`."""
+
+    total_return: float
+    """The compounded return."""
+    cagr: float | None
+    """The yearly rate that compounds to it."""
+    annual_volatility: float
+    """As a fraction per year."""
+    sharpe: float | None
+    """Over what cash earned."""
+    sortino: float | None
+    """Over what cash earned."""
+    max_drawdown: float
+    """The deepest fall from a peak; positive."""
+    cvar: float
+    """The mean loss on the worst 5% of dates, per date; positive."""
+
+
 class LimitSeries(Response):
     """One limit on each date, in its unit per period. Null where nothing was decided."""
 
@@ -95,6 +114,8 @@ class Series(Response):
     """Spread and impact paid."""
     cash_flow: list[float]
     """Paid in; negative when paid out."""
+    cash_returns: list[float] | None = omitted()
+    """What cash earned since the date before, as a fraction."""
     benchmark_returns: list[float] | None = omitted()
     """With a benchmark: its return since the date before, as a fraction."""
     limits: list[LimitSeries]
@@ -121,6 +142,8 @@ class Run(Response):
 
     metrics: Metrics
     """Over all dates."""
+    benchmark_metrics: BenchmarkMetrics | None = omitted()
+    """With a benchmark: its own figures."""
     years: list[YearMetrics]
     """By calendar year."""
     periods_per_year: float
@@ -131,6 +154,8 @@ class Run(Response):
     """Rebalances with any other error; positions were held."""
     final_shares: list[float]
     """Shares held at the end, in the order of `assets`."""
+    asset_profits: list[float] | None = omitted()
+    """Each asset's gain from price changes, in currency. They add up to `series.profit`."""
     events: list[Event]
     """In date order."""
     series: Series
@@ -155,6 +180,8 @@ class OutlookQuantile(Response):
 class StudyResult(Answer, Run):
     assets: list[str]
     """As in the market."""
+    settings: dict[str, Any] | None = omitted()
+    """The request, for people to read: histories and long lists are named, not repeated."""
 
 
 class BacktestResult(StudyResult):

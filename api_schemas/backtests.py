@@ -69,7 +69,8 @@ class Market(Request):
     impact_scale: NonNegative = 0.0
     """a in realised impact = a x volatility / sqrt(volume). Needs `volume`. No unit."""
     cash_rate: PerDate = 0.0
-    """The annual rate on cash, lent or borrowed, as a fraction; accrues ACT/360."""
+    """The annual rate on cash, lent or borrowed, as a fraction; accrues ACT/360. A null keeps the
+    rate before it, and one is needed by the start."""
     short_fee: PerAsset = 0.0
     """The annual fee on short positions over the cash rate, as a fraction; accrues ACT/360."""
     delist_after: Count | None = None
@@ -207,7 +208,22 @@ class Outlook(Request):
     """Seeds the resampling."""
 
 
-class Simulation(Request):
+class Setting(Request):
+    """What a policy runs under, in a back-test and in /rebalance alike."""
+
+    rebalance: Literal["daily", "weekly", "monthly", "quarterly", "yearly", "never"] = "daily"
+    """Trade on every date; on the first of each week, month, quarter or year; or only once."""
+    benchmark: PerAsset | None = None
+    """Constant benchmark weights, for anything `active` and for active metrics. The weight of an
+    asset that is not listed goes to the others."""
+    benchmark_weights: History | None = None
+    """Instead of `benchmark`: weights by date, which drift with prices through rows of nulls."""
+    benchmark_index: Annotated[list[Positive | None], FAIL_FAST] | None = None
+    """Instead of `benchmark`: the total-return level, on each date, of an index that cannot be
+    traded. Only risk, factor limits and the objective's variance can be `active` against it."""
+
+
+class Simulation(Setting):
     market: Market
     """Prices and realised costs."""
     policy: Policy
@@ -221,8 +237,6 @@ class Simulation(Request):
     """In currency."""
     initial_shares: PerAsset = 0.0
     """Shares held at the start, beside the cash."""
-    rebalance: Literal["daily", "weekly", "monthly", "quarterly", "yearly", "never"] = "daily"
-    """Trade on every date; on the first of each week, month, quarter or year; or only once."""
     cash_flows: Annotated[list[CashFlow], Field(max_length=sizes.DATES), FAIL_FAST] = Field(
         default_factory=list
     )
@@ -231,14 +245,6 @@ class Simulation(Request):
     """Round trades as /optimize rounds orders."""
     lot_size: PerAsset | None = None
     """Round trades likewise, to lots of this many shares. Assets left out have 1."""
-    benchmark: PerAsset | None = None
-    """Constant benchmark weights, for anything `active` and for active metrics. The weight of an
-    asset that is not listed goes to the others."""
-    benchmark_weights: History | None = None
-    """Instead of `benchmark`: weights by date, which drift with prices through rows of nulls."""
-    benchmark_index: Annotated[list[Positive | None], FAIL_FAST] | None = None
-    """Instead of `benchmark`: the total-return level, on each date, of an index that cannot be
-    traded. Only risk, factor limits and the objective's variance can be `active` against it."""
     stress: Stress | None = None
     """Makes the run a stress test."""
 

@@ -166,7 +166,7 @@ NumberOrHistory = TypeAliasType(
 PerDate = TypeAliasType(
     "PerDate",
     Annotated[
-        Annotated[Number, Tag("number")] | Annotated[Numbers, Tag("array")],
+        Annotated[Number, Tag("number")] | Annotated[list[Number | None], FAIL_FAST, Tag("array")],
         _by_json_type("a number, or an array with one per date"),
         Field(description="One number, or an array with one per date."),
     ],

@@ -218,6 +218,8 @@ class OptimizeResponse(Answer, Target):
     """With prices: the weights and limits after the orders."""
     attribution: Attribution | None = omitted()
     """With `options.attribution`."""
+    periods_per_year: float | None = omitted()
+    """Always given: what the annual figures rest on."""
     solver: SolverReport
     """Which solver answered, and how sure the answer is."""
 

@@ -41,6 +41,11 @@ EXAMPLES: dict[str, dict[str, Any]] = {
     "optimize": OPTIMIZE,
     "optimize_batch": {"requests": [OPTIMIZE]},
     "frontier": OPTIMIZE | {"limits": _LIMITS[:2], "points": 5},
+    "rebalance": {
+        "market": _STUDY["market"],
+        "policy": {"forecast": {"historical": {}, "min_history": 8}, "limits": _LIMITS},
+        "portfolio": {"shares": {"ALDER": 1200, "BIRCH": 2500}, "cash": 150_000},
+    },
     "store_risk_model": _ON_ASSETS | {"covariance": _COVARIANCE},
     "estimate_covariance": _ON_ASSETS | {"prices": _PRICES, "half_life": 10},
     "estimate_mean": _ON_ASSETS | {"prices": _PRICES, "shrinkage": 0.5},

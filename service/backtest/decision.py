@@ -55,7 +55,7 @@ def problem_at(
         assets=market.assets,
         holdings=holdings,
         forecast=_forecast(study, policy, t, risk, cash_return, live),
-        risk=_over(whole, policy.dates_per_period),
+        risk=over_period(whole, policy.dates_per_period),
         costs=_costs(study, policy.costs, t, risk, cash_return, value),
         objective=policy.objective,
         limits=policy.limits,
@@ -89,7 +89,7 @@ def fixed_problem(study: Study, target: Vector, t: int, holdings: Vector, value:
     )
 
 
-def _over(risk: RiskModel, dates: float) -> RiskModel:
+def over_period(risk: RiskModel, dates: float) -> RiskModel:
     if dates == 1:
         return risk
     factors = risk.factors

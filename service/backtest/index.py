@@ -5,6 +5,7 @@ from math import inf
 
 import numpy as np
 
+from service.construction.account import Account
 from service.model.arrays import Vector
 from service.model.costs import Costs
 from service.model.limit import Limit
@@ -20,6 +21,13 @@ def padded_costs(costs: Costs, size: int) -> Costs:
     rates = (padded(part, size) for part in (costs.half_spread, costs.impact, costs.short))
     volume = None if costs.volume is None else padded(costs.volume, size, 1.0)
     return Costs(next(rates), next(rates), next(rates), costs.borrow, volume)
+
+
+def padded_account(account: Account, size: int) -> Account:
+    if account.shares.size == size:
+        return account
+    prices, lots = (padded(part, size, 1.0) for part in (account.prices, account.lot_sizes))
+    return replace(account, shares=padded(account.shares, size), prices=prices, lot_sizes=lots)
 
 
 def against_index(problem: Problem) -> Problem:

@@ -33,6 +33,7 @@ class Ledger:
     events: list[Event]
     final: Holdings
     has_benchmark: bool
+    asset_profits: NDArray[np.float64]
     infeasible_days: int = 0
     failed_days: int = 0
 

@@ -1,5 +1,6 @@
 """Realised figures of a simulation, or of a stretch of one."""
 
+from dataclasses import replace
 from math import sqrt
 from typing import NamedTuple
 
@@ -92,6 +93,13 @@ def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
         if active is not None and tracking and tracking > 1e-12
         else None,
     )
+
+
+def of_benchmark(ledger: Ledger) -> Metrics:
+    """Only the figures that rest on returns are the benchmark's own."""
+    rows = ledger.rows.copy()
+    rows["returns"] = rows["benchmark_returns"]
+    return metrics(replace(ledger, rows=rows, has_benchmark=False))
 
 
 def yearly(ledger: Ledger) -> dict[int, Metrics]:

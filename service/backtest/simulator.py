@@ -37,6 +37,7 @@ class _Simulation:
             events=[],
             final=study.holdings,
             has_benchmark=study.benchmark is not None,
+            asset_profits=np.zeros(self._shares.size),
         )
         weights = None
         if study.benchmark is not None:
@@ -93,7 +94,9 @@ class _Simulation:
         )
         self._cash += interest - fees
         row["interest"], row["short_cost"], row["cash_returns"] = interest, fees, rate * years
-        row["profit"] = self._shares @ (market.marks[t] - market.marks[t - 1])
+        moves = market.marks[t] - market.marks[t - 1]
+        row["profit"] = self._shares @ moves
+        self._ledger.asset_profits += self._shares * moves
 
     def _follow_listings(self, t: int, row: Any) -> None:
         market = self._market
@@ -111,6 +114,7 @@ class _Simulation:
             worth = float(self._shares[i] * market.marks[t, i])
             self._cash += worth * (1 + market.delisting_return)
             row["profit"] += worth * market.delisting_return
+            self._ledger.asset_profits[i] += worth * market.delisting_return
             self._shares[i] = 0
             self._note(t, "delisted", i, "Any position was closed at the delisting return.")
 

@@ -10,7 +10,7 @@ import numpy as np
 from service.backtest import execution
 from service.backtest.calendar import rebalance_dates
 from service.backtest.decision import fixed_problem, problem_at, tradable
-from service.backtest.index import padded, padded_costs
+from service.backtest.index import padded_account, padded_costs
 from service.backtest.ledger import Ledger
 from service.backtest.policy import Optimizing, Policy
 from service.backtest.study import Study
@@ -114,11 +114,7 @@ class Trader:
             return None
         problem = self._problem(policy, t, account, live)
         realised = padded_costs(market.realised_costs(t, account.value), problem.size)
-        if problem.size > assets:
-            prices, lots = (
-                padded(x, problem.size, 1.0) for x in (account.prices, account.lot_sizes)
-            )
-            account = Account(padded(account.shares, problem.size), account.cash, prices, lots)
+        account = padded_account(account, problem.size)
         try:
             optimum = self._solve(problem)
         except MarkowitzError as error:

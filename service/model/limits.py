@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import sqrt
 from typing import TYPE_CHECKING
 
 from service.errors import listed
@@ -193,3 +194,8 @@ QUANTITIES: dict[str, Callable[..., Quantity]] = {
     quantity.kind: quantity for quantity in Quantity.__subclasses__()
 }
 FRACTIONS = {quantity.kind for quantity in Quantity.__subclasses__() if quantity.fraction}
+PERIODIC = {quantity.kind for quantity in Quantity.__subclasses__() if quantity.periodic}
+
+
+def annual_scale(kind: str, periods_per_year: float) -> float:
+    return sqrt(periods_per_year) if kind == "risk" else periods_per_year

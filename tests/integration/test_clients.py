@@ -77,7 +77,7 @@ def test_a_client_of_an_earlier_release_reads_todays_answers(
 
 def test_python(server, tmp_path, monkeypatch):
     load = generated(ROOT / "openapi.json", "generated", tmp_path, monkeypatch)
-    assert len(list((tmp_path / "generated/api").glob("*/[a-z]*.py"))) == 26
+    assert len(list((tmp_path / "generated/api").glob("*/[a-z]*.py"))) == 27
     models, optimize = load("models"), load("api.portfolios.optimize")
 
     def request(cap):

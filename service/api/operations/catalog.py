@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from api_schemas import backtests, forecasts, jobs, optimize, results, risk_models
+from api_schemas import backtests, forecasts, jobs, optimize, rebalance, results, risk_models
 from api_schemas.lookups import ById, JobPage, JobPaging, Paging, RiskModelPage
 from service.api import operations as run
 from service.api.operations import stored
@@ -15,16 +15,25 @@ OPTIMIZE = Computation(
     function=lambda request, context: run.optimize.run_optimize(
         request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
 )
+FRONTIER = Computation(
+    "POST /frontier", "frontier", "Trace the trade-off of risk and return",
+    request=optimize.FrontierRequest, response=results.FrontierResponse,
+    function=lambda request, context: run.optimize.run_frontier(
+        request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
+)
+REBALANCE = Computation(
+    "POST /rebalance", "rebalance", "Trade a back-test's policy on its last date",
+    request=rebalance.RebalanceRequest, response=rebalance.RebalanceResponse,
+    function=lambda request, context: run.rebalance.run_rebalance(
+        request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
+)
 _PORTFOLIOS: list[Operation] = [
     OPTIMIZE,
     Batch(
         "POST /optimize/batch", "optimize_batch", "Optimise many portfolios at once",
         request=optimize.BatchRequest, response=results.BatchResponse, each=OPTIMIZE),
-    Computation(
-        "POST /frontier", "frontier", "Trace the trade-off of risk and return",
-        request=optimize.FrontierRequest, response=results.FrontierResponse,
-        function=lambda request, context: run.optimize.run_frontier(
-            request, context.risk_model, context.deadline(request.options.time_limit_seconds))),
+    FRONTIER,
+    REBALANCE,
 ]
 _RISK_MODELS: list[Operation] = [
     Computation(

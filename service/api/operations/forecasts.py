@@ -16,11 +16,10 @@ from service.api.reading.market import Histories
 from service.api.reading.plausibility import check_forecasts, check_price_moves, check_views
 from service.api.reading.risk import ModelLookup, read_risk_model
 from service.api.writing.results import answer_fields
-from service.api.writing.runs import with_nulls
 from service.errors import InvalidInputError
 from service.forecasts import means
 from service.forecasts.history import simple_returns, trailing
-from service.model.arrays import Vector
+from service.model.arrays import Vector, with_nulls
 from service.model.notice import Notice, carried
 
 

@@ -8,7 +8,7 @@ from math import sqrt
 from api_schemas import sizes
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
 from api_schemas.results import FrontierPoint, FrontierResponse, OptimizeResponse
-from service.api.reading.problem import read_rebalance
+from service.api.reading.problem import Rebalance, read_rebalance
 from service.api.reading.risk import ModelLookup
 from service.api.writing.results import answer_fields, target_fields, write_optimum
 from service.construction.frontier import frontier
@@ -19,6 +19,7 @@ from service.construction.orders.rounding import round_to_lots
 from service.construction.surprises import surprises
 from service.deadline import Deadline
 from service.errors import Change, InfeasibleError, InvalidInputError, TooLargeError
+from service.model.arrays import Vector
 from service.model.evaluation import evaluate
 from service.model.notice import carried
 from service.model.source import Field, Source
@@ -30,16 +31,23 @@ _DEFAULT_POINTS = 20
 def run_optimize(
     request: OptimizeRequest, lookup: ModelLookup, deadline: Deadline
 ) -> OptimizeResponse:
-    rebalance = read_rebalance(request, lookup)
+    return answer_rebalance(read_rebalance(request, lookup), deadline)
+
+
+def answer_rebalance(
+    rebalance: Rebalance, deadline: Deadline, given: Vector | None = None
+) -> OptimizeResponse:
+    """Orders come near the `given` weights, if the problem is only there to reach those."""
     problem, started = rebalance.problem, time.perf_counter()
-    options = SolveOptions(request.options.solver, deadline)
+    options = SolveOptions(rebalance.options.solver, deadline)
     with carried(rebalance.notices) as notices:
         optimum = optimize(problem, options)
     seconds = time.perf_counter() - started
     notices += [*optimum.solved.notices, *surprises(problem, optimum, options)]
+    target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
     filled = None
     if account := rebalance.account:
-        orders = round_to_lots(problem, account, optimum.weights, optimum.solved, deadline)
+        orders = round_to_lots(problem, account, target, solved, deadline)
         filled = fill(problem, account, orders)
         notices += order_notices(problem, account, optimum, filled)
     return write_optimum(rebalance, optimum, filled, seconds)

@@ -17,6 +17,7 @@ from service.api.reading.study import Prepared, read_study
 from service.api.reading.tuning import read_plan, read_rules, require_valid_changes
 from service.api.writing.results import answer_fields
 from service.api.writing.runs import run_fields, run_notices, write_search
+from service.api.writing.settings import write_settings
 from service.backtest import outlook, tuning
 from service.backtest.calibration import calibrate
 from service.backtest.ledger import Ledger
@@ -38,13 +39,15 @@ def _on_study(
     """Reads the study first. Its warnings go with any error, now or in the work."""
 
     def read_and_prepare(request: Request, lookup: ModelLookup) -> Work:
-        prepared = read_study(request, lookup)
+        prepared, settings = read_study(request, lookup), write_settings(request)
         with carried(prepared.notices):
             work = prepare(request, prepared)
 
         def carrying(open_sweeper: OpenSweeper, progress: Progress) -> results.JobResult:
             with carried(prepared.notices):
-                return work(open_sweeper, progress)
+                result = work(open_sweeper, progress)
+            result.settings = settings
+            return result
 
         return carrying
 

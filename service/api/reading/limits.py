@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from service.api.reading.arrays import Universe
 from service.errors import InvalidInputError, TooLargeError
 from service.model.arrays import Vector
 from service.model.limit import Limit
-from service.model.limits import QUANTITIES
+from service.model.limits import QUANTITIES, annual_scale
 from service.model.notice import Notice
 from service.model.program import NO_BOUND
 from service.model.source import Field, Source
@@ -97,10 +97,6 @@ def _field(fields: dict[str, Any], side: str, at: str, context: LimitContext) ->
         return Field(f"{at}/annual_{side}", scale, annual=True)
     given = fields.get(side)
     return None if given is None else Field(f"{at}/{side}", by_id=isinstance(given, dict))
-
-
-def annual_scale(kind: str, periods_per_year: float) -> float:
-    return sqrt(periods_per_year) if kind == "risk" else periods_per_year
 
 
 def _bound(

@@ -13,7 +13,8 @@ from service.api.reading.plausibility import check_market
 from service.backtest.calendar import Dates
 from service.backtest.market import Market
 from service.errors import InvalidInputError, TooLargeError, pointer_to
-from service.model.arrays import Indices, Mask, Matrix
+from service.forecasts.history import last_known
+from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.notice import Notice
 
 _CELL = re.compile(r"/(\d+)(?=/\d+$)")
@@ -122,13 +123,27 @@ def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Mar
         half_spread=realised(given.half_spread, "/market/half_spread"),
         volume=None if given.volume is None else realised(given.volume, "/market/volume"),
         impact_scale=given.impact_scale,
-        cash_rate=(np.zeros(dates.size) + given.cash_rate)[histories.kept],
+        cash_rate=_cash_rates(given)[histories.kept],
         short_fee=universe.nonnegative(given.short_fee, "/market/short_fee"),
         delist_after=given.delist_after,
         delisting_return=given.delisting_return,
     )
     notices += histories.placed(check_market(market))
     return market, histories
+
+
+def _cash_rates(given: schemas.Market) -> Vector:
+    """The first rate stands in for those before it, which only the warm-up sees."""
+    rates = np.zeros(len(given.dates)) + np.array(given.cash_rate, dtype=float)
+    first = rates[np.isnan(rates).argmin()]
+    return np.nan_to_num(last_known(rates[:, None])[:, 0], nan=np.nan_to_num(first))
+
+
+def require_rate_by(given: schemas.Market, histories: Histories, first: int) -> None:
+    row, rates = int(histories.kept[first]), given.cash_rate
+    if isinstance(rates, list) and all(rate is None for rate in rates[: row + 1]):
+        detail = f"There is no cash rate by {given.dates[row]}, the start. Add one, or start later."
+        raise InvalidInputError(detail, f"/market/cash_rate/{row}")
 
 
 def _simulated(request: schemas.Simulation, dates: Dates, rows: Indices) -> Indices:

@@ -8,8 +8,10 @@ from service.api.reading.arrays import MatrixValue
 from service.api.reading.estimators import SYNTHETIC_WARNING
 from service.api.reading.market import Histories
 from service.api.reading.plausibility import check_mean_history
+from service.backtest.calendar import Rebalance, rebalance_dates
 from service.backtest.market import Market
 from service.backtest.policy import Optimizing, Policy
+from service.errors import InvalidInputError, listed
 from service.forecasts.means import combine, synthetic
 from service.model.arrays import Matrix
 from service.model.notice import Notice
@@ -43,6 +45,21 @@ def read_means(
     prices = histories.every_row().read(request.market.prices, "/market/prices")
     seen = prices[~np.isnan(prices).all(axis=1)][: len(market.dates) + forecast.synthetic.horizon]
     return synthetic(seen, **vars(forecast.synthetic))[: len(market.dates)], None
+
+
+def require_forecasts(mean: Matrix | None, market: Market, first: int, rule: Rebalance) -> None:
+    trades = rebalance_dates(market.dates, rule)[first:]
+    trades[0] = True
+    if mean is None or not np.isnan(mean[first:][trades]).all():
+        return
+    given = market.dates[~np.isnan(mean).all(axis=1)]
+    dates = [str(date) for date in market.dates[first:][trades]]
+    found = f" There are some on {listed(list(map(str, given[-3:])))}." if given.size else ""
+    raise InvalidInputError(
+        f"No forecast falls on a rebalance ({listed(dates, 3)}), so the policy would never trade."
+        f"{found} Date each on a day that it is to be traded.",
+        "/policy/forecast",
+    )
 
 
 def check_uncertainty_period(policy: Policy, mean: Matrix | None, market: Market) -> list[Notice]:

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from api_schemas import backtests, forecasts, sizes
 from api_schemas.common import PackedMatrix
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
+from api_schemas.rebalance import RebalanceRequest
 from api_schemas.risk_models import RiskData, RiskModelUpload
 from service.api.reading.policy_rules import weights_source
 from service.errors import TooLargeError
@@ -63,10 +64,11 @@ def to_answer(request: BaseModel) -> int:
         case forecasts.CostsRequest():
             return _PER_MODEL_ENTRY * (_entries(request.half_spread) + _entries(request.volume))
         case backtests.Simulation():
-            forecast = request.policy.forecast
-            means = _entries(forecast.mean) + sum(_entries(mean) for mean in forecast.means or ())
-            means += sum(_model_entries(dated.risk_model) for dated in forecast.risk_models or ())
-            return _PER_HISTORY_ENTRY * _entries(request.market.prices) + _PER_MODEL_ENTRY * means
+            return _history(request.market, request.policy)
+        case RebalanceRequest():
+            policy, assets = request.policy or backtests.Policy(), len(request.market.assets)
+            solving = assets * (_PER_ASSET + _PER_ASSET_LIMIT * len(policy.limits))
+            return _history(request.market, policy) + _estimate(policy, assets) + solving
     return 0
 
 
@@ -74,9 +76,21 @@ def to_run(request: backtests.Simulation) -> int:
     """A job's own process, beside what parsing took."""
     dates, assets = len(request.market.dates), len(request.market.assets)
     runs = 2 if isinstance(request, backtests.BacktestRequest) and request.what_if else 1
-    estimated = not weights_source(request.policy) and not request.policy.forecast.risk_models
-    model = 2 * _PER_MODEL_ENTRY * assets * _factors(request.policy.forecast, assets) * estimated
+    model = 0 if weights_source(request.policy) else _estimate(request.policy, assets)
     return to_answer(request) + model + runs * dates * (_PER_DATE + _PER_ANSWERED * assets)
+
+
+def _history(market: backtests.Market, policy: backtests.Policy) -> int:
+    forecast = policy.forecast
+    given = _entries(forecast.mean) + sum(_entries(mean) for mean in forecast.means or ())
+    given += sum(_model_entries(dated.risk_model) for dated in forecast.risk_models or ())
+    return _PER_HISTORY_ENTRY * _entries(market.prices) + _PER_MODEL_ENTRY * given
+
+
+def _estimate(policy: backtests.Policy, assets: int) -> int:
+    if policy.forecast.risk_models:
+        return 0
+    return 2 * _PER_MODEL_ENTRY * assets * _factors(policy.forecast, assets)
 
 
 def _factors(options: forecasts.CovarianceOptions, assets: int) -> int:

@@ -21,7 +21,7 @@ from service.model.risk import RiskModel
 
 @dataclass(frozen=True)
 class Rebalance:
-    request: schemas.OptimizeRequest
+    options: schemas.Options
     problem: Problem
     account: Account | None
     notices: list[Notice]
@@ -31,7 +31,7 @@ def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Reb
     with carried([]) as notices:
         problem, account = _problem(request, lookup, notices)
     return Rebalance(
-        request,
+        request.options,
         problem,
         account,
         notices + check_problem(problem, account.value if account else None),

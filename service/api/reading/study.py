@@ -8,8 +8,8 @@ from api_schemas import backtests as schemas
 from service.api.reading import dated, units
 from service.api.reading.account import read_cash_flows, read_holdings, read_lot_sizes
 from service.api.reading.characteristics import CHARACTERISTICS, read_characteristics
-from service.api.reading.market import read_market, row_of
-from service.api.reading.mean_sources import check_uncertainty_period, read_means
+from service.api.reading.market import read_market, require_rate_by, row_of
+from service.api.reading.mean_sources import check_uncertainty_period, read_means, require_forecasts
 from service.api.reading.plausibility import (
     check_clock,
     check_policy,
@@ -37,13 +37,19 @@ class Prepared(NamedTuple):
     notices: list[Notice]
 
 
-def read_study(request: schemas.Simulation, lookup: ModelLookup) -> Prepared:
+def read_study(
+    request: schemas.Simulation, lookup: ModelLookup, last_date_only: bool = False
+) -> Prepared:
     with carried([]) as notices:
-        return _study(request, lookup, notices)
+        return _study(request, lookup, last_date_only, notices)
 
 
-def _study(request: schemas.Simulation, lookup: ModelLookup, notices: list[Notice]) -> Prepared:
+def _study(
+    request: schemas.Simulation, lookup: ModelLookup, last_date_only: bool, notices: list[Notice]
+) -> Prepared:
     market, histories = read_market(request, notices)
+    if last_date_only:
+        request = request.model_copy(update={"start": market.dates[-1].item()})
     policy, universe, source = request.policy, histories.universe, mean_source(request)
     history = _min_history(request, market, notices)
     start = None if request.start is None else row_of(market, request.start)
@@ -77,13 +83,14 @@ def _study(request: schemas.Simulation, lookup: ModelLookup, notices: list[Notic
     given = maker({}, notices)
     mean, deviation = read_means(request, market, histories, clock.dates_per_year, notices)
     earliest = max(history, supplied.rows[0] if supplied else 0)
-    first, last = _span(request, market, earliest, supplied, notices)
-    if mean is not None and np.isnan(mean[first:]).all():
-        detail = "There is no forecast on any date simulated. Check the dates."
-        raise InvalidInputError(detail, "/policy/forecast")
+    first, last = _span(request, market, earliest, supplied, last_date_only, notices)
+    require_forecasts(mean, market, first, request.rebalance)
+    require_rate_by(request.market, histories, first)
     dated.require_benchmark_from(benchmark, request, histories, first)
     notices += check_policy(given, typical_volatility(market.returns))
-    notices += check_clock(clock, policy.periods_per_year, market.dates[first:])
+    notices += check_clock(
+        clock, policy.periods_per_year, market.dates[0 if last_date_only else first :]
+    )
     notices += check_uncertainty_period(given, mean, market)
     notices += check_start(given, market, None if supplied else max(first, earliest))
     stress = Stress(**vars(request.stress)) if request.stress else None
@@ -118,7 +125,7 @@ def _min_history(request: schemas.Simulation, market: Market, notices: list[Noti
         return 0
     if request.start is None or (warm_up := row_of(market, request.start)) >= forecast.min_history:
         return forecast.min_history
-    message = f"The first estimate rests on {max(warm_up, 2)} returns. Start later."
+    message = f"The first estimate rests on {max(warm_up, 2)} returns. Give more before it."
     notices.append(Notice("short_warm_up", message, "/start"))
     return max(warm_up, 2)
 
@@ -128,14 +135,21 @@ def _span(
     market: Market,
     earliest: int,
     supplied: SuppliedRisk | None,
+    last_date_only: bool,
     notices: list[Notice],
 ) -> tuple[int, int]:
     dates, last = market.dates, market.dates.size - 1
     first = earliest if request.start is None else row_of(market, request.start)
-    if supplied and (supplied.rows[0] > first or supplied.rows[0] >= last):
+    if supplied and supplied.rows[0] > min(first, last if last_date_only else last - 1):
         detail = "No risk model is in force by the first date. Add an earlier one, or start later."
         raise InvalidInputError(detail, "/policy/forecast/risk_models/0/date")
-    if last <= max(first, earliest):
+    if last_date_only and last < earliest:
+        raise InvalidInputError(
+            f"There are {last} returns by {dates[-1]}, but the policy needs {earliest} before it "
+            "trades (policy.forecast.min_history). Give a longer history.",
+            "/market/dates",
+        )
+    if not last_date_only and last <= max(first, earliest):
         raise InvalidInputError(
             f"There are fewer than two dates to simulate. The market runs from {dates[0]} to "
             f"{dates[-1]}, and the policy needs {earliest} returns before it trades "

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import BrokenExecutor
 from functools import partial
 
+from api_schemas.backtest_results import JobResult
 from api_schemas.backtests import Simulation
 from service.api.messages import unexpected_error
 from service.api.operations.catalog import BY_JOB_KIND
@@ -17,7 +18,6 @@ from service.errors import (
     StorageUnavailableError,
     out_of_memory_error,
 )
-from service.reports.page import render_report
 from service.runtime.logs import logger
 from service.runtime.quotas import cap_memory_growth
 from service.runtime.settings import MIB, Settings
@@ -45,10 +45,7 @@ def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None
         context.reserve(memory.to_run(request) - memory.to_answer(request))
         work = operation.function(request, context)
         result = work(partial(open_sweeper, _within_share(settings, context, request)), progress)
-        parts = {
-            "result": result.model_dump_json().encode(),
-            "report": render_report(result).encode(),
-        }
+        parts = job_parts(result)
     except (StorageUnavailableError, BrokenExecutor):
         return  # not the job's fault, so it goes back to the queue
     except Exception as failure:
@@ -59,6 +56,12 @@ def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None
         _end(job, "failed", partial(jobs.fail, job, problem.model_dump_json()))
     else:
         _end(job, "succeeded", partial(jobs.succeed, job, parts))
+
+
+def job_parts(result: JobResult) -> dict[str, bytes]:
+    from service.reports.study import study_report  # as above
+
+    return {"result": result.model_dump_json().encode(), "report": study_report(result).encode()}
 
 
 def _within_share(settings: Settings, context: Context, request: Simulation) -> Settings:

@@ -42,13 +42,11 @@ def target_fields(
 def write_optimum(
     rebalance: Rebalance, optimum: Optimum, fill: Fill | None, seconds: float
 ) -> results.OptimizeResponse:
-    request, problem, solved = rebalance.request, rebalance.problem, optimum.solved
+    options, problem, solved = rebalance.options, rebalance.problem, optimum.solved
     solution, evaluation = solved.solution, optimum.evaluation
     notices = list(rebalance.notices)
-    if request.options.solver not in ("auto", solution.solver):
-        message = (
-            f"The answer of {request.options.solver} failed the check; {solution.solver}'s passed."
-        )
+    if options.solver not in ("auto", solution.solver):
+        message = f"The answer of {options.solver} failed the check; {solution.solver}'s passed."
         notices.append(Notice("solver_replaced", message, "/options/solver"))
     limits = [
         results.LimitResult(
@@ -60,10 +58,11 @@ def write_optimum(
         **answer_fields(notices),
         **target_fields(problem, optimum.weights, evaluation, optimum.proven),
         **(_order_fields(problem, fill) if fill else {}),
-        assets=request.assets,
+        assets=list(problem.assets),
+        periods_per_year=problem.periods_per_year,
         limits=limits,
         budget_dual=solved.dual_scale * solution.budget_dual + 0.0,
-        attribution=write_attribution(problem, optimum) if request.options.attribution else None,
+        attribution=write_attribution(problem, optimum) if options.attribution else None,
         solver=results.SolverReport(
             name=solution.solver,
             iterations=solution.iterations,

@@ -1,20 +1,19 @@
 """Simulations and searches as schemas."""
 
-from math import isnan
 from typing import Any
 
 from api_schemas import backtest_results as results
 from service.backtest.ledger import Ledger
 from service.backtest.market import Market
-from service.backtest.metrics import Metrics, metrics, periods_per_year, yearly
+from service.backtest.metrics import Metrics, metrics, of_benchmark, periods_per_year, yearly
 from service.backtest.tuning import Search, Trial
 from service.errors import listed
-from service.model.arrays import Vector
+from service.model.arrays import with_nulls
 from service.model.notice import Notice
 
 _PLAIN_SERIES = (
     *("value", "cash", "returns", "weights", "leverage", "turnover"),
-    *("profit", "interest", "short_cost", "trading_cost", "cash_flow"),
+    *("profit", "interest", "short_cost", "trading_cost", "cash_flow", "cash_returns"),
 )
 # By kind of event: the warning's code, what happened, and the input concerned.
 _SUMMARIES = {
@@ -45,6 +44,8 @@ def run_fields(ledger: Ledger) -> dict[str, Any]:
     )
     return {
         "metrics": _metrics(metrics(ledger)),
+        "benchmark_metrics": of_benchmark(ledger)._asdict() if ledger.has_benchmark else None,
+        "asset_profits": ledger.asset_profits.tolist(),
         "years": [
             results.YearMetrics(year=year, **m._asdict()) for year, m in yearly(ledger).items()
         ],
@@ -85,10 +86,6 @@ def write_search(search: Search, market: Market) -> results.Search:
         trials=[_trial(trial) for trial in search.trials],
         converged=search.converged,
     )
-
-
-def with_nulls(values: Vector) -> list[float | None]:
-    return [None if isnan(value) else value for value in values.tolist()]
 
 
 def _metrics(figures: Metrics) -> results.Metrics:

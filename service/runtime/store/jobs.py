@@ -79,6 +79,18 @@ class JobStore:
             tenant, kind, request, key, models
         )
 
+    def keep(self, tenant: str, kind: str, parts: Mapping[str, bytes]) -> JobRecord:
+        """A job whose work is done already."""
+        now, state = time.time(), ("succeeded", 1, 1, None, None, None)
+        expiry = now + self._settings.job_ttl_seconds
+        job = JobRecord(uuid.uuid4().hex, tenant, kind, *state, now, expiry)
+        self.purge()
+        with self._database.transaction() as connection:
+            connection.execute(jobs.insert().values(vars(job)))
+            for part, data in parts.items():
+                write_part(connection, job.id, part, data)
+        return job
+
     def repeated(self, tenant: str, kind: str, request: bytes, key: str | None) -> JobRecord | None:
         """The job that this key made, if it is still kept."""
         if key is None:

@@ -1,0 +1,103 @@
+"""/rebalance: a back-test's decision on one date, answered as /optimize answers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from api_schemas import sizes
+from api_schemas.rebalance import RebalanceRequest, RebalanceResponse
+from api_schemas.results import OptimizeResponse, Summary
+from service.api.operations.optimize import answer_rebalance
+from service.api.reading.problem import Rebalance
+from service.api.reading.rebalance import Decision, read_decision
+from service.api.reading.risk import ModelLookup
+from service.api.writing.by_asset import BY_ASSET
+from service.api.writing.summary import write_summary
+from service.backtest.calendar import Clock
+from service.backtest.decision import fixed_problem, over_period, problem_at
+from service.backtest.index import padded_account
+from service.backtest.policy import Optimizing
+from service.backtest.weights import GivenWeights, trade_to
+from service.deadline import Deadline
+from service.errors import InvalidInputError
+from service.forecasts.covariance.estimator import CovarianceSpec
+from service.model.arrays import Vector
+from service.model.evaluation import evaluate
+from service.model.problem import Objective
+
+
+def run_rebalance(
+    request: RebalanceRequest, lookup: ModelLookup, deadline: Deadline
+) -> RebalanceResponse:
+    decision = read_decision(request, lookup)
+    policy, study = decision.policy, decision.study
+    if isinstance(policy, Optimizing):
+        answer = _optimized(request, decision, policy, deadline)
+    else:
+        answer = _given(request, decision, policy, deadline)
+    return RebalanceResponse(**vars(answer), date=study.market.dates[study.last].item())
+
+
+def _value(decision: Decision) -> float:
+    """It scales only volumes, which are refused without an account."""
+    return decision.account.value if decision.account else 1.0
+
+
+def _optimized(
+    request: RebalanceRequest, decision: Decision, policy: Optimizing, deadline: Deadline
+) -> OptimizeResponse:
+    study, account = decision.study, decision.account
+    problem = problem_at(
+        *(study, policy, study.last, decision.holdings, _value(decision)),
+        *(decision.live, decision.benchmark),
+    )
+    account = padded_account(account, problem.size) if account else None
+    answer = answer_rebalance(
+        Rebalance(request.options, problem, account, decision.notices), deadline
+    )
+    if not study.tracks_index:
+        return answer
+    trimmed = _without_index(answer.model_dump())
+    for summary in filter(None, (trimmed["summary"], trimmed.get("rounded", {}).get("summary"))):
+        for figures in (summary, summary["annualized"]):  # an index has no forecast
+            del figures["active_return"], figures["worst_case_active_return"]
+    return OptimizeResponse.model_validate(trimmed)
+
+
+def _without_index(node: Any, name: str = "") -> Any:
+    """The problem has it as one more asset, the last."""
+    if isinstance(node, dict):
+        return {key: _without_index(value, key) for key, value in node.items()}
+    if isinstance(node, list):
+        return node[:-1] if name in BY_ASSET else [_without_index(entry) for entry in node]
+    return node
+
+
+def _given(
+    request: RebalanceRequest, decision: Decision, policy: GivenWeights, deadline: Deadline
+) -> OptimizeResponse:
+    """The problem only comes near the weights, so risk is estimated apart from it."""
+    study, market, t = decision.study, decision.study.market, decision.study.last
+    if (wanted := policy.target(market, t)) is None:
+        detail = f"There are no weights by {market.dates[t]}. Add some."
+        raise InvalidInputError(detail, "/policy/target_weights")
+    target, _ = trade_to(wanted, decision.holdings, market, t)
+    clock = Clock.of(market.dates, t, request.rebalance)
+    problem = fixed_problem(study, target, t, decision.holdings, _value(decision))
+    problem = replace(problem, periods_per_year=clock.rebalances_per_year)
+    options = request.options.model_copy(update={"attribution": False})
+    answer = answer_rebalance(
+        Rebalance(options, problem, decision.account, decision.notices), deadline, target
+    )
+    spec = CovarianceSpec("ewma" if problem.size <= sizes.DENSE_ASSETS else "pca")
+    risk = over_period(study.estimates.risk(market.returns, spec, t), clock.dates_per_period)
+    described = replace(problem, risk=risk, benchmark=decision.benchmark, objective=Objective())
+
+    def summary_at(weights: Vector) -> Summary:
+        return write_summary(described, weights, evaluate(described, weights))
+
+    answer.summary = summary_at(np.array(answer.weights))
+    if answer.rounded:
+        answer.rounded.summary = summary_at(np.array(answer.rounded.weights))
+    return answer

@@ -1,0 +1,131 @@
+"""A request to /rebalance as the problem that a back-test would solve on that date."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from api_schemas import backtests
+from api_schemas.optimize import Objective, Portfolio
+from api_schemas.rebalance import RebalanceRequest
+from service.api.reading import units
+from service.api.reading.arrays import Universe
+from service.api.reading.document import validate
+from service.api.reading.portfolio import read_portfolio
+from service.api.reading.risk import ModelLookup
+from service.api.reading.study import read_study
+from service.backtest.benchmark import follow
+from service.backtest.decision import tradable
+from service.backtest.policy import Optimizing, Policy
+from service.backtest.study import Study
+from service.construction.account import Account
+from service.errors import InvalidInputError, listed
+from service.model.arrays import Mask, Vector, names_where
+from service.model.notice import Notice, carried
+
+_LEAST_VARIANCE = {
+    "objective": Objective(kind="min_variance"),
+    "limits": [{"kind": "weight", "min": 0}, {"kind": "cash", "min": 0, "max": 0}],
+}
+_DEFAULTED = "No policy was given, so this is long-only, fully invested minimum variance."
+
+
+@dataclass(frozen=True)
+class Decision:
+    study: Study  # whose last row is the date
+    policy: Policy
+    holdings: Vector
+    account: Account | None
+    live: Mask
+    benchmark: Vector | None
+    notices: list[Notice]
+
+
+def policy_of(request: RebalanceRequest) -> backtests.Policy:
+    return request.policy or validate(backtests.Policy, _LEAST_VARIANCE)
+
+
+def read_decision(request: RebalanceRequest, lookup: ModelLookup) -> Decision:
+    defaulted = [] if request.policy else [Notice("default_policy", _DEFAULTED, "/policy")]
+    with carried(defaulted) as notices:
+        prepared = read_study(_as_simulation(request), lookup, last_date_only=True)
+        notices += prepared.notices
+        study, policy = prepared.study, prepared.maker({})
+        holdings, account = _holdings(request.portfolio, study, prepared.maker.universe, notices)
+        live = _live(study, policy, holdings, notices)
+    benchmark = None
+    if study.benchmark is not None:
+        weights = follow(study.benchmark, study.market, 0, study.last).weights
+        benchmark = None if weights is None else weights[-1]
+    return Decision(study, policy, holdings, account, live, benchmark, notices)
+
+
+def _as_simulation(request: RebalanceRequest) -> backtests.Simulation:
+    policy = policy_of(request)
+    if policy.forecast.synthetic is not None and request.date is None:
+        raise InvalidInputError(
+            "A synthetic forecast uses the future, so there is none for today. Give a mean of your "
+            "own, or historical; or a date in the past.",
+            "/policy/forecast/synthetic",
+        )
+    if request.date is not None and request.date <= request.market.dates[0]:
+        detail = f"The market begins on {request.market.dates[0]}. Choose a later date."
+        raise InvalidInputError(detail, "/date")
+    shared = {name: getattr(request, name) for name in backtests.Setting.model_fields}
+    return backtests.Simulation.model_construct(
+        **shared, market=request.market, policy=policy, end=request.date
+    )
+
+
+def _holdings(
+    given: Portfolio, study: Study, universe: Universe, notices: list[Notice]
+) -> tuple[Vector, Account | None]:
+    market, t = study.market, study.last
+    amounts = (given.shares, given.cash, given.value)
+    if given.prices is None and any(amount is not None for amount in amounts):
+        given = given.model_copy(update={"prices": market.marks[t].tolist()})
+    holdings, account = read_portfolio(given, universe, notices)
+    pointer = "/portfolio/weights" if given.shares is None else "/portfolio/shares"
+    if (unpriced := (holdings != 0) & (market.absence[t] < 0)).any():
+        raise InvalidInputError(
+            f"{listed(names_where(market.assets, unpriced), 20)} is held, but has no price by "
+            f"{market.dates[t]}. Add its prices, or remove the position.",
+            pointer,
+        )
+    if account is None and market.volume is not None:
+        detail = "Volumes are in currency, so they need the portfolio's value. Add it."
+        raise InvalidInputError(detail, "/portfolio/value")
+    notices += units.check_holdings(holdings, pointer)
+    return holdings, account
+
+
+def _live(study: Study, policy: Policy, holdings: Vector, notices: list[Notice]) -> Mask:
+    """The assets that may trade. Each other one that matters is named."""
+    market, t = study.market, study.last
+    date = market.dates[t]
+    live: Mask = market.open[t]
+    closed = ~live & (market.members[t] | (holdings != 0))
+    reasons = [("halts", closed, f"has no price or volume on {date}", "/market/prices")]
+    if isinstance(policy, Optimizing):
+        live, lacking = tradable(study, policy, t)
+        unforecast, unmodelled = lacking["no_forecast"], lacking["no_risk_model"]
+        young = market.open[t] & ~live & ~unforecast & ~unmodelled
+        fewest, at = policy.forecast.min_history, "/policy/forecast"
+        reasons += [
+            ("listings", young, f"has fewer than {fewest} returns", f"{at}/min_history"),
+            ("missing_forecasts", unforecast, f"has no forecast on {date}", at),
+            (
+                "missing_risk",
+                unmodelled,
+                "is not in the risk model, so its risk is not counted",
+                at,
+            ),
+        ]
+    for code, which, reason, pointer in reasons:
+        if which.any():
+            names = listed(names_where(market.assets, which), 20)
+            message = f"{names} {reason}. It is not traded, and any position in it is kept."
+            notices.append(Notice(code, message, pointer))
+    if not np.any(live):
+        detail = f"No asset can trade on {date}. The warnings say why."
+        raise InvalidInputError(detail, "/market/prices")
+    return live
