@@ -1,12 +1,12 @@
-"""One self-contained HTML page for a back-test, calibration or tuning."""
+"""Blocks as one self-contained HTML page."""
 
+from collections.abc import Iterable, Sequence
 from functools import cache
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
-from api_schemas import backtest_results as results
-
-_TITLES = {"backtest": "Back-test", "calibration": "Priority calibration", "tuning": "Tuning"}
+from service import __version__
+from service.reports.blocks import Block
 
 
 @cache
@@ -18,13 +18,9 @@ def _template() -> Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["show"] = lambda value, form: (
-        "n/a" if value is None else format(value, form)
-    )
-    return environment.get_template("report.html")
+    return environment.get_template("page.html", globals={"kind_of": lambda x: type(x).__name__})
 
 
-def render_report(result: results.JobResult) -> str:
-    from service.reports.charts import charts  # matplotlib is slow to import
-
-    return _template().render(title=_TITLES[result.kind], result=result, charts=charts(result))
+def page(title: str, facts: Sequence[str], warnings: Iterable[str], blocks: Iterable[Block]) -> str:
+    facts = [*facts, f"markowitz-service {__version__}"]
+    return _template().render(title=title, facts=facts, warnings=warnings, blocks=blocks)

@@ -1,0 +1,77 @@
+"""An answer's limits in words, for a terminal and for a page."""
+
+from api_schemas.results import LimitResult, LimitValue, OptimizeResponse
+from service.model.limits import FRACTIONS, PERIODIC, annual_scale
+from service.model.wording import percent
+from service.reports.blocks import Grid, show
+
+_STEP = 0.01  # by which a limit is loosened, in the unit in which it is shown
+_NONCONVEX = ("min_holding", "min_trade", "holdings_count", "trades_count")
+
+
+def number(kind: str, value: float) -> str:
+    return percent(round(value, 12), 4) if kind in FRACTIONS else f"{round(value, 12):z.5g}"
+
+
+def value_of(row: LimitValue, scale: float) -> str:
+    if row.asset_violations is None:
+        return number(row.kind, scale * row.value)
+    outside = sum(violation > 0 for violation in row.asset_violations)
+    return f"{outside} outside" if outside else "holds"
+
+
+def bounds_of(row: LimitValue, to_annual: float, annual: dict[str, bool]) -> str:
+    """`annual` says, by side, whether to show it by the year."""
+    return ", ".join(
+        f"{side} {number(row.kind, end * to_annual ** annual[side])}{' a year' * annual[side]}"
+        if isinstance(end, float)
+        else f"{side} by asset"
+        for side, end in (("min", row.min), ("max", row.max))
+        if end is not None
+    )
+
+
+def state_of(row: LimitValue, filled: LimitValue | None, verdict: str | None) -> str:
+    if filled is not None and not filled.soft and filled.violation > 0:
+        return "missed" if verdict == "breach" else "remainder" if row.kind == "cash" else "binding"
+    return "violated" if row.violation else "binding" if row.binding else "slack"
+
+
+def limit_grid(answer: OptimizeResponse, objective: str, active: bool) -> Grid:
+    periods, rows = answer.periods_per_year or 252.0, []
+    verdict = answer.rounded.verdict if answer.rounded else None
+    gain, unit = _gain_per_dual(answer, objective, active, periods)
+    for index, row in enumerate(answer.limits):
+        filled = answer.rounded.limits[index] if answer.rounded else None
+        annual = row.kind in PERIODIC and row.kind != "turnover"
+        scale = annual_scale(row.kind, periods) if annual else 1.0
+        bounds = bounds_of(row, scale, {"min": annual, "max": annual})
+        values = (value_of(state, scale) for state in (row, filled) if state)
+        cost = "n/a" if row.kind in _NONCONVEX else show(_size(row) * _STEP / scale * gain, ",.3g")
+        rows.append([row.name, state_of(row, filled, verdict), bounds, *values, cost])
+    columns = ["Limit", "State", "Bound", "Target", *["Orders"] * bool(answer.rounded), "Cost"]
+    note = (
+        f"The cost is {unit}, if the bounds were one percentage point (0.01) wider. It is the "
+        "rate at the optimum, from the duals, and so the most that a whole point would gain."
+    )
+    return Grid("What each limit costs", columns, rows, note, words=3)
+
+
+def _size(row: LimitResult) -> float:
+    return sum(map(abs, row.asset_duals or [row.dual]))
+
+
+def _gain_per_dual(
+    answer: OptimizeResponse, objective: str, active: bool, periods: float
+) -> tuple[float, str]:
+    if objective == "max_sharpe":
+        return periods**0.5, "what the annual Sharpe ratio would gain"
+    summary = answer.summary
+    risk = summary.worst_case_active_risk if active else summary.worst_case_risk
+    if objective != "min_variance":
+        return 1e4 * periods, "the basis points a year that the objective would gain"
+    gain = 1e4 * periods**0.5 / (2 * risk) if risk and risk > 1e-9 else 0.0
+    return (
+        gain,
+        f"the basis points a year by which {'tracking error' if active else 'risk'} would fall",
+    )
