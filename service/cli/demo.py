@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from service.cli.paper import markowitz_plus_plus
-from service.files.study import packed
+from service.files.packing import packed
 
 _ASSETS, _DATES = 30, 1300
 

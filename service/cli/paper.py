@@ -5,10 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from service.backtest.market import DAY_COUNT
 from service.errors import InvalidInputError
-from service.files.study import market_of, packed, rates_on, read_table
-from service.files.table import Spelling
+from service.files.histories.reading import Stated
+from service.files.packing import packed
+from service.files.rates import held_on
+from service.files.study import DataFiles, Reader, market_of
+from service.model.arrays import with_nulls
 
 FLAT_HALF_SPREAD = 0.00025
 _SKIPPED_ROWS, _WARM_UP_ROWS = 1250, 500
@@ -56,24 +58,27 @@ def _basic(*limits: dict[str, Any], **forecast: float) -> dict[str, Any]:
     }
 
 
-def paper_requests(folder: Path) -> Iterator[tuple[str, str, dict[str, Any]]]:
+def paper_reader() -> Reader:
+    return Reader(DataFiles(), Stated(rate_unit="daily"))
+
+
+def paper_requests(
+    folder: Path, reader: Reader | None = None
+) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """Each row's name, kind of job and request."""
-    prices = read_table(folder / "prices.csv", Spelling())
+    reader = reader or paper_reader()
+    prices = reader.history([folder / "prices.csv"], "prices")
     if len(prices.dates) < _SKIPPED_ROWS + _WARM_UP_ROWS + 30:
-        raise InvalidInputError(f"{prices.path} is too short to be the authors' file.")
+        raise InvalidInputError(f"{prices.source} is too short to be the authors' file.")
     prices = replace(
         prices, dates=prices.dates[_SKIPPED_ROWS:], values=prices.values[_SKIPPED_ROWS:]
     )
-    daily_rates = rates_on(read_table(folder / "rf.csv", Spelling()), prices)
-    market = market_of(prices) | {
-        "cash_rate": (DAY_COUNT * daily_rates).tolist(),
-        "short_fee": 0.05,
-    }
+    rates = held_on(reader.history([folder / "rf.csv"], "rates"), prices.dates)
+    market = market_of(prices) | {"cash_rate": with_nulls(rates), "short_fee": 0.05}
     market["half_spread"] = FLAT_HALF_SPREAD
     if (folder / "spreads.csv").exists():
-        market["half_spread"] = packed(
-            read_table(folder / "spreads.csv", Spelling()).aligned(prices) / 2
-        )
+        spreads = reader.history([folder / "spreads.csv"], "numbers")
+        market["half_spread"] = packed(spreads.aligned(prices.dates, prices.columns) / 2)
     common = {
         "market": market,
         "start": str(prices.dates[_WARM_UP_ROWS]),

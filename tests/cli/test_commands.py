@@ -2,31 +2,13 @@ import csv
 import io
 import json
 import re
-import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from service.cli.main import main
 from tests.support.calls import ROOT, changed, encode, example, optimize, plain
 from tests.support.markets import run, study_request
-
-
-@pytest.fixture
-def markowitz(tmp_path, monkeypatch, capfd):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MARKOWITZ_JOB_WORKERS", "1")
-
-    def call(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["markowitz", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        output = capfd.readouterr()
-        assert stopped.value.code == status, output.err
-        return output
-
-    return call
 
 
 def test_optimize_prints_json_off_a_terminal_and_a_table_when_asked(markowitz):
@@ -142,7 +124,7 @@ def test_files_give_what_the_api_gives(markowitz, tmp_path, command, kind, extra
         ]
     report = (tmp_path / "report.html").read_text()
     titles = [
-        "Value",
+        "Value of 100",
         "Drawdown",
         "Leverage",
         "Turnover",

@@ -1,0 +1,162 @@
+"""A back-test's policy file, data files and holdings, as a request to /rebalance."""
+
+import datetime
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from api_schemas import backtests
+from api_schemas.rebalance import RebalanceRequest
+from service.errors import InvalidInputError, listed
+from service.files.formats.loading import load
+from service.files.histories.reading import holds_history
+from service.files.histories.table import Table
+from service.files.positions.by_asset import has_means, means_of
+from service.files.positions.holdings import Positions
+from service.files.positions.listing import header_at, listing_of
+from service.files.positions.reading import foreign_currencies, read_positions
+from service.files.study import Reader, last_prices, section
+from service.model.notice import Notice
+
+_STUDIES = (backtests.BacktestRequest, backtests.CalibrationRequest, backtests.TuningRequest)
+_OF_STUDIES = {name for study in _STUDIES for name in study.model_fields} - {
+    *RebalanceRequest.model_fields
+}
+# Between the price in a positions file and that in the history.
+_SUSPECT_RATIO, _WRONG_RATIO = 1.25, 5.0
+
+
+@dataclass(frozen=True)
+class Book:
+    """What the options say is held, and when."""
+
+    holdings: Path | None = None
+    cash: float | None = None
+    value: float | None = None
+    date: datetime.date | None = None
+
+
+def rebalance_request(document: dict[str, Any], reader: Reader, book: Book) -> dict[str, Any]:
+    prices, lot_size, date = reader.prices, document.get("lot_size"), book.date
+    if unused := [name for name in document if name in _OF_STUDIES - {"lot_size"}]:
+        reader.lines.append(f"Not used, being only for back-tests: {', '.join(unused)}.")
+    document = {name: value for name, value in document.items() if name not in _OF_STUDIES}
+    if date is not None:
+        if date < prices.dates[0]:
+            raise InvalidInputError(f"{prices.source} begins after {date}. Choose a later --date.")
+        document["date"] = str(date)
+    date = max(day for day in prices.dates if date is None or day <= date)
+    if reader.files.means and "policy" not in document:
+        raise InvalidInputError(
+            "Without a policy the portfolio has the least variance, which takes no --means. Give "
+            'a policy file, such as {"objective": {"risk_aversion": 5}, "limits": [...]}.'
+        )
+    reader.means = [reader.beside_prices(_means(path, reader, date)) for path in reader.files.means]
+    document = reader.with_data(document)
+    if portfolio := _portfolio(book, reader, date):
+        document["portfolio"] = portfolio
+    if lot_size is not None and "prices" in portfolio:
+        section(document, "portfolio")["lot_size"] = lot_size
+    return document
+
+
+def _means(path: Path, reader: Reader, date: datetime.date) -> Table:
+    """A history of forecasts, or a list of those for `date`."""
+    content = load(
+        path, reader.stated, lambda s: header_at(s.rows, has_means) is not None or holds_history(s)
+    )
+    listing = listing_of(content, has_means, reader.stated)
+    if listing is None or listing.has_dates:
+        return reader.history([path], "means")
+    means = means_of(listing)
+    table = Table(listing.source, [date], list(means), np.array([list(means.values())]), "list")
+    reader.record(table)
+    return table
+
+
+def _portfolio(book: Book, reader: Reader, date: datetime.date) -> dict[str, Any]:
+    prices = reader.prices
+    if book.holdings is None:
+        amounts = [amount for amount in (book.cash, book.value) if amount is not None]
+        if len(amounts) > 1:
+            raise InvalidInputError("Without --holdings, give --cash or --value, and not both.")
+        return {"cash": amounts[0], "prices": _quotes(prices, date)} if amounts else {}
+    reader.record(held := read_positions(book.holdings, reader.stated))
+    held.require_unambiguous(prices.columns, prices.source)
+    if foreign := foreign_currencies(held.currencies):
+        raise InvalidInputError(
+            f"{held.source}: {foreign}. Nothing is converted, so give the prices and the positions "
+            "in one currency; or remove those lines."
+        )
+    if held.shares is not None and (prices.quoted or held.shares_of_all() is None):
+        return _of_shares(held, book, reader, date)
+    if held.values is not None and book.cash is not None:
+        held = replace(held, weights=None, cash=_cash(held, book.cash, reader))
+    elif book.cash is not None:
+        raise InvalidInputError(f"{held.source} has weights. Give --value instead of --cash.")
+    if (weights := held.shares_of_all()) is None:
+        raise InvalidInputError(f"{held.source}: the positions and cash must be worth more than 0.")
+    held.require_among(weights, prices.columns, prices.source)
+    value = book.value or (held.worth if prices.quoted else None)
+    orders = {} if value is None else {"value": value, "prices": _quotes(prices, date)}
+    return {"weights": held.by_asset(weights), **orders}
+
+
+def _of_shares(held: Positions, book: Book, reader: Reader, date: datetime.date) -> dict[str, Any]:
+    assert held.shares is not None
+    prices = reader.prices
+    held.require_among(held.shares, prices.columns, prices.source)
+    shares, quotes = held.by_asset(held.shares), _quotes(prices, date)
+    _compare_prices(held, quotes, reader)
+    cash = held.cash
+    if cash is None and held.cash_weight:
+        invested = sum(count * quotes[name] for name, count in shares.items())
+        cash = invested * held.cash_weight / (1 - held.cash_weight or np.nan)
+    portfolio = {"shares": shares, "prices": quotes}
+    given = {} if book.value is None else {"value": book.value}
+    return portfolio | given | {"cash": _cash(replace(held, cash=cash), book.cash, reader)}
+
+
+def _cash(held: Positions, given: float | None, reader: Reader) -> float:
+    if given is not None and held.cash not in (None, given):
+        message = f"--cash {given:,.2f} replaces the {held.cash:,.2f} in {held.source}."
+        reader.warnings.append(Notice("cash_replaced", message, "/portfolio/cash"))
+    return (held.cash or 0.0) if given is None else given
+
+
+def _quotes(prices: Table, date: datetime.date) -> dict[str, float]:
+    if not prices.quoted:
+        raise InvalidInputError(
+            f"Shares and orders need prices, and {prices.source} has {prices.unit}. Give --prices; "
+            "or holdings as weights or values, without --cash or --value."
+        )
+    if foreign := foreign_currencies(prices.currencies):
+        raise InvalidInputError(
+            f"{prices.source}: {foreign}. Orders need all prices in one currency; convert them."
+        )
+    return last_prices(prices, date)
+
+
+def _compare_prices(held: Positions, quotes: dict[str, float], reader: Reader) -> None:
+    """A split, pence for pounds or a contract's size would misstate what is held."""
+    assert held.shares is not None
+    own = held.prices
+    if held.values is not None:
+        own = held.values / np.where(held.shares == 0, np.nan, held.shares)
+    ratios = {
+        name: (max(price / quotes[name], quotes[name] / price), price)
+        for name, price in zip(held.assets, own.tolist(), strict=True)
+        if price > 0 and name in quotes
+    }
+    if suspects := [name for name, (ratio, _) in ratios.items() if ratio > _SUSPECT_RATIO]:
+        worst = max(suspects, key=ratios.__getitem__)
+        message = (
+            f"A share of {worst!r} is worth {ratios[worst][1]:,.6g} in {held.source}, but "
+            f"{quotes[worst]:,.6g} in {reader.prices.source}. Check the dates, splits and "
+            f"currencies of {listed(suspects)}."
+        )
+        if ratios[worst][0] > _WRONG_RATIO:
+            raise InvalidInputError(message)
+        reader.warnings.append(Notice("price_mismatch", message, "/portfolio/shares"))

@@ -1,0 +1,180 @@
+"""`inspect`, `rebalance`, and the data options of `backtest`."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.calls import INVESTED, LONG_ONLY, ROOT
+
+DAYS = pd.bdate_range("2024-01-02", periods=40, name="Date")
+RETURNS = pd.DataFrame(
+    np.random.default_rng(5).normal(0, 0.01, (40, 3)), DAYS, ["OAK", "YEW", "ASH"]
+)
+PRICES = (1 + RETURNS).cumprod() * [30, 120, 60]
+LAST = PRICES.iloc[-1]
+POLICY = {
+    "forecast": {"historical": {}},
+    "objective": {"risk_aversion": 20},
+    "limits": [LONG_ONLY, INVESTED],
+}
+
+
+def write(**files):
+    for name, content in files.items():
+        text = content if isinstance(content, str) else json.dumps(content)
+        Path(name + (".csv" if isinstance(content, str) else ".json")).write_text(text)
+
+
+@pytest.fixture
+def rebalance(markowitz):
+    write(prices=PRICES[::-1].to_csv())
+
+    def call(*options, status=0, history=("--prices", "prices.csv")):
+        return json.loads(markowitz("rebalance", *history, *options, status=status).out)
+
+    return call
+
+
+@pytest.fixture
+def backtest(markowitz, monkeypatch):
+    monkeypatch.setattr("service.cli.studies.study_report", lambda result: "")
+
+    def call(*options):
+        markowitz("backtest", *options, "--output", "result.json")
+        return json.loads(Path("result.json").read_text())
+
+    return call
+
+
+def test_inspect(markowitz):
+    write(p="d,A,B\n2024-01-03,5,\n2024-01-02,4,9\n", h="id,shares,value\nA,2,10\nCash,,30\n")
+    history = json.loads(markowitz("inspect", "p.csv", "--format", "json").out)
+    assert (history["layout"], history["assets"], history["warnings"]) == ("wide", ["A", "B"], [])
+    assert (history["dates"], history["values"]) == (
+        ["2024-01-02", "2024-01-03"],
+        [[4, 9], [5, None]],
+    )
+    held = json.loads(markowitz("inspect", "h.csv", "--format", "json").out)
+    assert (held["shares"], held["weights"], held["cash"]) == ([2], [0.25], 30)
+    line = "Read p.csv: wide; 2 assets ('A', 'B'); 2 dates from 2024-01-02 to 2024-01-03; prices."
+    assert markowitz("inspect", "p.csv").out.startswith(line)
+    assert "Cash (line 3)" in markowitz("inspect", "h.csv").out
+
+
+def test_the_back_tests_own_file_gives_its_decision(rebalance, backtest, markowitz):
+    write(policy={"policy": POLICY, "lot_size": 10, "initial_cash": 5e5, "end": "2024-02-14"})
+    tested = backtest("policy.json", "--prices", "prices.csv", "--start", "2024-02-13")
+    traded = rebalance("policy.json", "--cash", 5e5, "--date", "2024-02-13")
+    assert traded["rounded"]["weights"] == pytest.approx(tested["series"]["weights"][0], abs=1e-12)
+    assert rebalance("policy.json")["date"] == "2024-02-26"  # and not the back-test's end
+    said = markowitz("rebalance", "policy.json", "--prices", "prices.csv").err
+    assert "Read prices.csv: wide; 3 assets" in said
+    assert "only for back-tests: initial_cash, end" in said
+
+
+def test_shares_values_and_weights_give_the_same_orders(rebalance):
+    oak, yew = float(100 * LAST.OAK), float(-20 * LAST.YEW)
+    worth = oak + yew + 9000
+    write(
+        shares="Symbol,Quantity\nOAK,100\nYEW,-20\nGONE,0\nCash,9000\n",
+        bare="Symbol,Quantity\nOAK,100\nYEW,-20\n",
+        values=f"Symbol,Value\nOAK,{oak}\nYEW,{yew}\nCash,9000\n",
+        weights=f"Symbol,Weight\nOAK,{oak / worth}\nYEW,{yew / worth}\n",
+    )
+    orders = rebalance("--holdings", "shares.csv")["orders"]
+    assert len(orders) == 3
+    for options in (
+        ["bare.csv", "--cash", 9000],
+        ["values.csv"],
+        ["weights.csv", "--value", worth],
+    ):
+        assert rebalance("--holdings", *options)["orders"] == orders
+    assert (
+        rebalance("--holdings", "shares.csv", "--cash", 5)["warnings"][0]["code"] == "cash_replaced"
+    )
+
+
+@pytest.mark.parametrize(
+    ("held", "words"),
+    [
+        ("id,shares\nOAK,1\nOAKS,5\n", "'OAKS', without prices in prices.csv. Did you mean 'OAK'?"),
+        ("id,shares,currency\nOAK,1,USD\nYEW,5,EUR\nASH,1,USD\n", "'YEW' is in EUR"),
+        ("id,shares,price\nOAK,1,3000\n", "A share of 'OAK' is worth 3,000 in held.csv"),
+    ],
+)
+def test_no_position_is_dropped(rebalance, held, words):
+    write(held=held)
+    assert words in rebalance("--holdings", "held.csv", status=1)["detail"]
+
+
+def test_cash_that_is_also_a_ticker_is_asked_about(rebalance):
+    write(prices=PRICES.rename(columns={"ASH": "CASH"}).to_csv(), held="id,shares\nCASH,5000\n")
+    assert "also an asset" in rebalance("--holdings", "held.csv", status=1)["detail"]
+
+
+def test_orders_are_at_the_close_and_not_the_adjusted_close(rebalance):
+    write(OAK=pd.DataFrame({"Close": PRICES.OAK, "Adj Close": PRICES.OAK / 2}).to_csv())
+    (order,) = rebalance("--cash", 1e4, history=("--prices", "OAK.csv"))["orders"]
+    assert (order["asset"], order["shares"]) == ("OAK", 1e4 // LAST.OAK)
+
+
+def test_returns_give_weights_but_no_shares(rebalance, backtest):
+    write(returns=(100 * RETURNS[1:]).to_csv(), fixed={"fixed_weights": 0.3})
+    history = ("--returns", "returns.csv")
+    assert rebalance(history=history)["weights"] == pytest.approx(rebalance()["weights"])
+    assert "need prices" in rebalance("--cash", 1e4, history=history, status=1)["detail"]
+    series = backtest("fixed.json", *history)["series"]
+    assert series["returns"][1:] == pytest.approx(0.3 * RETURNS[1:].sum(axis=1).to_numpy())
+
+
+def test_todays_means_may_be_a_list(rebalance):
+    write(policy={"limits": [LONG_ONLY, INVESTED]}, means="id,alpha\nASH,0\nYEW,0.001\nOAK,0\n")
+    assert rebalance("policy.json", "--means", "means.csv")["weights"] == [0, 1, 0]
+
+
+def test_benchmarks(rebalance, backtest):
+    tracker = {"objective": {"kind": "min_variance", "active": True}, "limits": [INVESTED]}
+    write(
+        tracker=tracker,
+        fund="Ticker,Weight (%)\nYEW,73.5\nOAK,24.5\nUSD,2\n",
+        dated="Date,YEW,OAK\n2024-01-01,50%,50%\n2024-02-25,75%,25%\n",
+        index=pd.DataFrame({"Close": PRICES.ASH, "Volume": 9}).to_csv(),
+        gains=RETURNS.ASH[1:].to_csv(),
+    )
+    for name, weights in (
+        ("fund", [0.25, 0.75, 0]),
+        ("dated", [0.25, 0.75, 0]),
+        ("index", [0, 0, 1]),
+    ):
+        tracked = rebalance("tracker.json", "--benchmark", f"{name}.csv")
+        assert tracked["weights"] == pytest.approx(weights, abs=1e-6)
+    result = backtest("tracker.json", "--prices", "prices.csv", "--benchmark", "gains.csv")
+    total = LAST.ASH / PRICES.ASH.iloc[20] - 1
+    assert result["benchmark_metrics"]["total_return"] == pytest.approx(total)
+
+
+def test_policies_are_compared_on_the_same_dates(backtest):
+    write(prices=PRICES.to_csv(), mine=POLICY, equal={"equal_weights": True})
+    runs = backtest("mine.json", "equal.json", "--prices", "prices.csv")
+    assert [run["series"]["dates"][0] for run in runs.values()] == [str(DAYS[20].date())] * 2
+    assert "Sharpe ratio by year" in Path("report.html").read_text()
+
+
+def test_the_compounded_return_comes_first(markowitz, backtest):
+    write(
+        p="d,A\n2022-12-30,100\n2023-04-28,50\n2023-08-31,100\n2023-12-29,95\n",
+        f={"fixed_weights": 1},
+    )
+    printed = markowitz("backtest", "f.json", "--prices", "p.csv").out
+    assert printed.startswith("Compounded return from 2022-12-30 to 2023-12-29: -5.0%")
+
+
+def test_the_example_script_runs_time_forwards(rebalance):
+    script = [sys.executable, ROOT / "examples/request_from_prices.py", "prices.csv"]
+    mean = json.loads(subprocess.check_output(script))["forecast"]["mean"]
+    assert mean == pytest.approx(RETURNS[1:].mean().to_dict())
