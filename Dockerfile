@@ -7,6 +7,7 @@ RUN python -m venv /opt/markowitz \
     && /opt/markowitz/bin/pip install --no-cache-dir --no-deps -r requirements/run.txt
 COPY pyproject.toml README.md ./
 COPY api_schemas api_schemas
+COPY markowitz markowitz
 COPY service service
 RUN /opt/build/bin/hatchling build --target wheel \
     && /opt/markowitz/bin/pip install --no-cache-dir --no-deps dist/*.whl

@@ -10,7 +10,7 @@ run: .venv/run.stamp
 install: .venv/run.stamp
 
 warm: .venv/dev.stamp
-	$(BIN)/python -m compileall -q service api_schemas
+	$(BIN)/python -m compileall -q markowitz service api_schemas
 	$(BIN)/markowitz warm
 
 test: warm

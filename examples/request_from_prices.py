@@ -1,14 +1,15 @@
-"""Print a Markowitz++ request for the assets of a CSV of daily prices, held in equal weights.
+"""Print a Markowitz++ request for the assets of a file of daily prices, held in equal weights.
 
-The mean is plain momentum, standing in for a forecast of your own. Needs pandas.
+The mean is plain momentum, standing in for a forecast of your own. `markowitz rebalance` goes from
+the same file to orders, without a script.
 """
 
 import json
 import sys
 
-import pandas as pd
+import markowitz
 
-returns = pd.read_csv(sys.argv[1], index_col=0).pct_change().dropna().tail(500)
+returns = markowitz.read_prices(sys.argv[1]).pct_change().dropna().tail(500)
 request = {
     "assets": list(returns.columns),
     "portfolio": {"weights": 1 / returns.shape[1]},

@@ -1,0 +1,22 @@
+"""A progress bar, where someone is watching."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from tqdm import tqdm
+
+_FORM = "{desc} {percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
+
+
+@contextmanager
+def progress_bar(label: str, shown: bool | None = None) -> Iterator[Callable[[float], None]]:
+    """By default, in a terminal or a notebook."""
+    if shown is None:
+        shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    with tqdm(total=1.0, desc=label, bar_format=_FORM, disable=not shown, leave=False) as bar:
+
+        def report(share: float) -> None:
+            bar.update(min(share, 1.0) - bar.n)
+
+        yield report

@@ -1,0 +1,167 @@
+"""The routes, on a server."""
+
+import time
+import uuid
+from contextlib import suppress
+from http import HTTPStatus
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+from pydantic import BaseModel, ValidationError
+
+from api_schemas.jobs import Job, JobResult
+from api_schemas.problems import Problem
+from api_schemas.results import BatchResponse
+from markowitz._progress import progress_bar
+from markowitz._routes import Routes
+from markowitz.answers import Study
+from markowitz.errors import MarkowitzError, error_for
+from service.api.operations.records import Batch, Lookup, Operation, Posted, Submission
+from service.api.reading.document import validate
+
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0  # between attempts, in seconds
+_FIRST_POLL, _LONGEST_POLL = 0.05, 1.0
+_CONNECT_SECONDS = 10.0
+_GATEWAY = (HTTPStatus.BAD_GATEWAY, HTTPStatus.SERVICE_UNAVAILABLE)
+
+
+class Client(Routes):
+    """The functions of this package, as methods that call the server at `url`.
+
+    A call is tried `retries` more times if the server is overloaded or out of reach. `timeout` is
+    in seconds, for one answer. `progress` shows a bar while a job is waited for; by default, in a
+    terminal or a notebook. Other arguments, such as `verify`, go to `httpx.Client`.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        key: str | None = None,
+        *,
+        retries: int = 5,
+        timeout: float | None = 660.0,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> None:
+        self._retries, self._progress = retries, progress
+        waits = httpx.Timeout(timeout, connect=_CONNECT_SECONDS)
+        self._http = httpx.Client(base_url=url, timeout=waits, **options)
+        if key is not None:
+            self._http.headers["Authorization"] = f"Bearer {key.strip()}"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def wait(self, id: str) -> Study:
+        """A submitted job's result, once it has one."""
+        self._await(self._get("get_job", id=id))
+        return self.get_job_result(id)
+
+    def _await(self, job: Job) -> None:
+        pause = _FIRST_POLL
+        with progress_bar(job.kind.capitalize(), self._progress) as progress:
+            while job.state in ("queued", "running"):
+                time.sleep(pause)
+                pause, job = min(1.5 * pause, _LONGEST_POLL), self._get("get_job", id=job.id)
+                progress(job.progress)
+        if job.error:
+            raise error_for(job.error)
+
+    def _run(self, operation: Submission[Any], body: bytes) -> JobResult:
+        job = self._send(operation, body)
+        assert isinstance(job, Job)
+        try:
+            self._await(job)
+        except KeyboardInterrupt:
+            with suppress(httpx.HTTPError):  # no one has its id, so it would run for nothing
+                self._http.delete(f"/jobs/{job.id}", timeout=_CONNECT_SECONDS)
+            raise
+        except MarkowitzError as error:
+            error.add_note(f"The job's id is {job.id}.")
+            raise
+        return self._result(job.id)
+
+    def _send(self, operation: Posted[Any], body: bytes) -> BaseModel:
+        headers = {"Content-Type": "application/json"}
+        if isinstance(operation, Submission):
+            headers["Idempotency-Key"] = uuid.uuid4().hex  # so that a retry makes no second job
+        response = self._request(operation, operation.path, content=body, headers=headers)
+        return _parsed(operation.response, response)
+
+    def _send_batch(self, operation: Batch[Any], bodies: list[bytes]) -> BatchResponse:
+        answer = self._send(operation, b'{"requests":[%b]}' % b",".join(bodies))
+        assert isinstance(answer, BatchResponse)
+        return answer
+
+    def _look_up(self, operation: Lookup[Any], parameters: dict[str, Any]) -> Any:
+        validate(operation.parameters, parameters)
+        segment = quote(parameters.pop("id", ""), safe="").replace(".", "%2E")
+        response = self._request(operation, operation.path.format(id=segment), params=parameters)
+        typed = isinstance(operation.response, type)
+        return _parsed(operation.response, response) if typed else response.content
+
+    def _request(self, operation: Operation, path: str, **content: Any) -> httpx.Response:
+        attempt = 0
+        while True:
+            pause = _FIRST_PAUSE * 2**attempt
+            try:
+                response = self._http.request(operation.method, path, **content)
+            except httpx.TransportError as error:
+                reason = f"{type(error).__name__}: {error}"
+                problem = _problem(
+                    503, "unreachable", f"{self._address} did not answer ({reason})."
+                )
+                # Work that may be under way is not asked for again, and nor is a DELETE: the
+                # second one would delete the job that the first one cancelled.
+                unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                lost = isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError)
+                again = unsent or (lost and operation.method != "DELETE")
+            else:
+                if response.is_success:
+                    return response
+                problem, again = _refusal(response), response.status_code in _GATEWAY
+                asked = response.headers.get("Retry-After", "")
+                pause = float(asked) if asked.isdecimal() else pause
+            if not again or attempt >= self._retries:
+                raise error_for(problem)
+            time.sleep(min(pause, _LONGEST_PAUSE))
+            attempt += 1
+
+    @property
+    def _address(self) -> str:
+        return str(self._http.base_url.copy_with(userinfo=b""))
+
+
+def _parsed(schema: type[BaseModel], response: httpx.Response) -> BaseModel:
+    try:
+        return schema.model_validate_json(response.content)
+    except ValidationError:
+        raise error_for(_foreign(response)) from None
+
+
+def _refusal(response: httpx.Response) -> Problem:
+    try:
+        return Problem.model_validate_json(response.content)
+    except ValidationError:
+        return _foreign(response)
+
+
+def _foreign(response: httpx.Response) -> Problem:
+    """From a proxy, or from something else at that address."""
+    status = response.status_code
+    detail = f"The answer ({status}) is not this service's. Check the URL: {response.text[:200]!r}"
+    return _problem(status, "unreachable" if status in _GATEWAY else "unexpected_answer", detail)
+
+
+def _problem(status: int, code: str, detail: str) -> Problem:
+    title = httpx.codes.get_reason_phrase(status)
+    return Problem(
+        type="about:blank", title=title, status=status, code=code, detail=detail, version=""
+    )
