@@ -58,7 +58,8 @@ def test_a_real_rebalance_sent_with_curl(server, outside_data, tmp_path):
 
 def test_tables_are_complete():
     source = "".join(path.read_text() for path in (ROOT / "service").rglob("*.py"))
-    warnings = re.findall(r'Notice\(\s*"(\w+)"', source)
+    warnings = re.findall(r'(?:Notice|\.warning|found\.append\()\(\s*"(\w+)"', source)
+    warnings = [code for code in warnings if f"`{code}`" not in PAGES["files.md"].read_text()]
     settings = [f"MARKOWITZ_{name.upper()}" for name in Settings.model_fields]
     for page, names in (
         ("api.md", [*STATUSES, *warnings]),
