@@ -17,6 +17,7 @@ from markowitz._frames import from_polars, is_dated
 from markowitz._histories import Histories
 from markowitz._labels import LEADING, Labels, StoredModel, part
 from markowitz.answers import Answer
+from service.backtest.calendar import Clock
 from service.errors import InvalidInputError, pointer_to
 from service.files.packing import packed
 from service.model.notice import Notice
@@ -41,7 +42,24 @@ class Prepared:
 
 
 def prepare(schema: type[BaseModel], fields: Mapping[str, Any], stored: StoredModel) -> Prepared:
+    if "periods_per_year" in schema.model_fields and "periods_per_year" not in fields:
+        fields = {**fields, **_periods_of_estimates(fields)}
     return _Preparation(_unwrapped(fields), stored).prepared("market" in schema.model_fields)
+
+
+def _periods_of_estimates(fields: Mapping[str, Any]) -> dict[str, float]:
+    """An estimate from dated prices knows its period."""
+    dated = {name: x._axes.dates for name, x in fields.items() if isinstance(x, Answer)}
+    periods = {
+        name: Clock.of(np.array(dates, "datetime64[D]"), len(dates), "daily").dates_per_year
+        for name, dates in dated.items()
+        if dates and len(dates) > 1
+    }
+    if len(set(periods.values())) > 1:
+        each = ", ".join(f"{name} has {count:g}" for name, count in periods.items())
+        detail = f"The estimates are for different periods: {each} a year. Use the same dates."
+        raise InvalidInputError(detail, "/periods_per_year")
+    return {"periods_per_year": max(periods.values())} if periods else {}
 
 
 def _unwrapped(value: Any, name: str = "") -> Any:

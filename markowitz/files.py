@@ -58,12 +58,13 @@ def read_positions(file: File, **options: Any) -> Positions:
 
 def _history(files: Iterable[File], role: Role, options: dict[str, Any]) -> pd.DataFrame:
     from service.files.histories.reading import Stated, read_history
+    from service.files.inspection import with_suspect_prices
 
     if not (paths := list(map(Path, files))):
         raise TypeError("Name at least one file.")
     with public_errors(), advice_for_python():
         table = read_history(paths, role, Stated(**options))
-    _warn(table.warnings)
+    _warn(with_suspect_prices(table).warnings)
     frame = pd.DataFrame(table.values, pd.DatetimeIndex(table.dates, name="date"), table.columns)
     frame.attrs["read"] = " ".join((f"{table}.", *table.notes))
     return frame

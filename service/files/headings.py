@@ -119,6 +119,7 @@ FIELDS = Vocabulary(
         "pctchange change% %change",
         "volume": "volume vol pxvolume totalvolume dlyvol cshtrd volumen wolumen 出来高 成交量",
         "mean": "mean alpha forecast expectedreturn mu",
+        "delisting": "dlret",
         "split": "cfacpr dlycumfacpr ajexdi",
         "open": "open pxopen openprice eröffnung ouverture apertura otwarcie 始値 开盘",
         "high": "high pxhigh highprice hoch najwyższy máximo 高値 最高",

@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from service.api.reading.plausibility import check_price_moves
+from service.api.reading.price_moves import check_price_moves
 from service.errors import InvalidInputError
 from service.files.formats.loading import load
 from service.files.histories import units

@@ -14,9 +14,9 @@ from service.files.formats.loading import load
 from service.files.histories.reading import holds_history
 from service.files.histories.table import Table
 from service.files.positions.by_asset import has_means, means_of
-from service.files.positions.holdings import Positions
+from service.files.positions.holdings import Positions, foreign_currencies
 from service.files.positions.listing import header_at, listing_of
-from service.files.positions.reading import foreign_currencies, read_positions
+from service.files.positions.reading import read_positions
 from service.files.study import Reader, last_prices, section
 from service.model.notice import Notice
 

@@ -3,7 +3,6 @@
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.signal import lfilter
 
 from service.model.arrays import Mask, Matrix, Vector
 
@@ -38,6 +37,8 @@ def trailing(window: Matrix, statistic: Statistic) -> Vector:
 
 def ewma_volatility(returns: Matrix, half_life: float) -> Matrix:
     """By each row, the root of the weighted mean of the squares so far; 0 before the first."""
+    from scipy.signal import lfilter  # it takes a second to import
+
     decay = [1.0, -(0.5 ** (1 / half_life))]
     squares = lfilter([1.0], decay, np.nan_to_num(returns) ** 2, axis=0)
     weights = lfilter([1.0], decay, 1.0 * ~np.isnan(returns), axis=0)

@@ -40,27 +40,58 @@ def flattened(form):
 LONG = FRAME.stack().rename_axis(["date", "ticker"]).rename("px").reset_index()
 LAYOUTS = {
     "long": ("long", LONG.to_csv(index=False)),
-    "long by asset, with row numbers": ("long", LONG.sort_values("ticker", ascending=False, kind="stable")[["ticker", "px", "date"]].to_csv()),
-    "long with fields": ("long", LONG.assign(open=1, close=LONG.px, volume=9, sector="x").drop(columns="px").to_csv(index=False)),
-    "long under any headings": ("long", LONG.set_axis(["when", "what", "level"], axis=1).to_csv(index=False)),
+    "long by asset, with row numbers": (
+        "long",
+        LONG.sort_values("ticker", ascending=False, kind="stable")[
+            ["ticker", "px", "date"]
+        ].to_csv(),
+    ),
+    "long with fields": (
+        "long",
+        LONG.assign(open=1, close=LONG.px, volume=9, sector="x")
+        .drop(columns="px")
+        .to_csv(index=False),
+    ),
+    "long under any headings": (
+        "long",
+        LONG.set_axis(["when", "what", "level"], axis=1).to_csv(index=False),
+    ),
     "long parquet": ("long", LONG.to_parquet()),
     "yfinance": ("yfinance", fields("Close", "Volume", "Adj Close").to_csv()),
     "yfinance with one field": ("yfinance", fields("Close").to_csv()),
     "yfinance by ticker": ("yfinance", fields("Open", "Close").swaplevel(axis=1).to_csv()),
-    "yfinance without names": ("yfinance", fields("Open", "Close").rename_axis([None, None], axis=1).to_csv()),
+    "yfinance without names": (
+        "yfinance",
+        fields("Open", "Close").rename_axis([None, None], axis=1).to_csv(),
+    ),
     "yfinance parquet": ("ohlcv", fields("Open", "Close").to_parquet()),
     "ticker, then field": ("ohlcv", flattened("{1}.{0}").to_csv()),
     "field, then ticker": ("ohlcv", flattened("{0}_{1}").to_csv()),
-    "bloomberg": ("bloomberg", rows("{},{},{}", "Start Date,3/14/2024\n,OAK,LOW\n,Last Price,Last Price\nDates,PX_LAST,PX_LAST")),
-    "bloomberg, merged": ("bloomberg", rows("{},7,{},8,{}", ",OAK,,LOW,\nDates,PX_VOLUME,PX_LAST,PX_VOLUME,PX_LAST")),
-    "datastream": ("datastream", rows("{},{},{}", "Name,Oak plc,Low Inc\nCode,OAK(RI),LOW(RI)\nCURRENCY,U$,U$")),
+    "bloomberg": (
+        "bloomberg",
+        rows(
+            "{},{},{}",
+            "Start Date,3/14/2024\n,OAK,LOW\n,Last Price,Last Price\nDates,PX_LAST,PX_LAST",
+        ),
+    ),
+    "bloomberg, merged": (
+        "bloomberg",
+        rows("{},7,{},8,{}", ",OAK,,LOW,\nDates,PX_VOLUME,PX_LAST,PX_VOLUME,PX_LAST"),
+    ),
+    "datastream": (
+        "datastream",
+        rows("{},{},{}", "Name,Oak plc,Low Inc\nCode,OAK(RI),LOW(RI)\nCURRENCY,U$,U$"),
+    ),
     "datastream without codes": ("datastream", rows("{},{},{}", "Name,OAK,LOW\nCURRENCY,USD,USD")),
     "fred": ("fred", rows("{},{},{}", "observation_date,OAK,LOW") + "2024-03-19,.,.\n"),
     "dates twice": ("paired_dates", rows("{0},{1},,{0},{2}", "Date,OAK,,Date,LOW")),
     "row numbers": ("wide", FRAME.reset_index().to_csv(index_label="obs")),
-    "a filtered frame's index": ("wide", FRAME.reset_index().set_axis([4, 9, 30]).to_csv(index_label="Unnamed: 0")),
+    "a filtered frame's index": (
+        "wide",
+        FRAME.reset_index().set_axis([4, 9, 30]).to_csv(index_label="Unnamed: 0"),
+    ),
     "parts of the date": ("wide", rows("{},2024,3,Thu,{},{}", "Date,Year,Month,Weekday,OAK,LOW")),
-}  # fmt: skip
+}
 
 
 def assert_clean(table):
@@ -227,3 +258,18 @@ def test_times_in_utc(tmp_path, save):
     assert_clean(read(tmp_path, tokyo, timezone="Asia/Tokyo"))
     new_york = FRAME.shift(16, "h").tz_localize("America/New_York").tz_convert("UTC")
     assert_clean(read(tmp_path, save(new_york)))
+
+
+def test_a_delisting_return_is_compounded_in(tmp_path):
+    text = "PERMNO,date,RET,DLRET\n21001,20240314,0.01,\n21001,20240315,-0.02,-0.9\n"
+    assert read(tmp_path, text, "returns", return_unit="fraction").values[:, 0] == pytest.approx(
+        [0.01, -0.902]
+    )
+
+
+@pytest.mark.parametrize(("more", "pad"), [("", ""), (",PX_VOLUME", ",")])
+def test_one_security_from_bloomberg(tmp_path, more, pad):
+    query = ["Security,OAK US Equity", "Start Date,3/14/2024", "Period,D", "Currency,USD", ","]
+    head = "".join(f"{line}{pad}\n" for line in query) + f"Date,PX_LAST{more}"
+    table = read(tmp_path, rows("{},{}" + pad, head), "prices")
+    assert (table.columns, table.values[:, 0].tolist()) == (["OAK US Equity"], [10.5, 10.25, 11])

@@ -34,7 +34,7 @@ Account Number,Trade Date,Transaction Type,Symbol,Shares,Share Price,
 STATEMENT = """Statement,Header,Field Name,Field Value
 Trades,Header,DataDiscriminator,Symbol,Quantity
 Trades,Data,Order,OAK,40
-Open Positions,Header,DataDiscriminator,Asset Category,Currency,Symbol,Quantity,Mult,Close Price,Value
+Open Positions,Header,DataDiscriminator,Asset Category,Currency,Symbol,Quantity,Mult,Price,Value
 Open Positions,Data,Summary,Stocks,USD,OAK,100,1,30,3000
 Open Positions,Data,Lot,Stocks,USD,OAK,100,1,30,3000
 Open Positions,Data,Summary,Stocks,USD,YEW,50,1,120,6000
@@ -58,7 +58,7 @@ USD,USD CASH,Cash and/or Derivatives,Cash,"1,000.00",10.00,"1,000.00",100.00,USD
 EXPORTS = {
     "plain": "Symbol,Quantity\nOAK,100\nYEW,50\nCash,1000\n",
     "with a sum": "ticker,shares,value\nOAK,100,3000\nYEW,50,6000\nCASH,,1000\n,,10000\n",
-    "german": "Name;Stück;Kurswert in EUR\nOAK;100;3.000,00\nYEW;50;6.000,00\nBarbestand;;1.000,00\n",
+    "german": "Name;Stück;Wert in EUR\nOAK;100;3.000,00\nYEW;50;6.000,00\nBarbestand;;1.000,00\n",
     "dated": "date,ticker,shares\n2024-03-18,OAK,100\n2024-03-18,YEW,50\n2024-03-18,USD,1000\n",
     "parquet": pd.DataFrame({"shares": [100, 50, 1000]}, ["OAK", "YEW", "cash"]).to_parquet(),
     "titled": TITLED,
@@ -126,3 +126,25 @@ def test_what_does_not_add_up_or_is_foreign_is_named(tmp_path):
 def test_what_cannot_be_read_is_named(tmp_path, text, words):
     with pytest.raises(InvalidInputError, match=words):
         positions(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Symbol,Quantity,L/S\nOAK,100,L\nYEW,50,S\n",
+        "Symbol,Position,Shares\nOAK,Long,100\nYEW,Short,50\n",
+        "Symbol,Direction,Qty\nOAK,Buy,100\nYEW,Sell Short,50\n",
+        "Symbol,Shares,Market Value\nOAK,100,3000\nYEW,50,-6000\n",
+        "Symbol,Qty,LevelOfDetail\nOAK,100,SUMMARY\nOAK,60,LOT\nOAK,40,LOT\nYEW,-50,SUMMARY\n",
+        "Symbol,Target Weight,Current Shares\nOAK,50%,100\nYEW,50%,-50\n",
+    ],
+)
+def test_sides_and_lots(tmp_path, text):
+    assert positions(tmp_path, text).shares.tolist() == [100, -50]
+
+
+def test_subtotals_and_targets_are_not_held(tmp_path):
+    held = positions(tmp_path, "id,value\nOAK,30\nYEW,60\nTree Total,90\nCash,10\nTotal Cash,10\n")
+    assert (held.assets, held.cash, codes(held)) == (["OAK", "YEW"], 10, [])
+    both = positions(tmp_path, "id,Target Weight,Current Weight\nOAK,50%,70%\nYEW,50%,30%\n")
+    assert both.weights == pytest.approx([0.7, 0.3])

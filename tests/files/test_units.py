@@ -91,7 +91,13 @@ def test_rates(tmp_path, values, stated, annual):
 
 @pytest.mark.parametrize(
     ("values", "head"),
-    [([0.3, 0.4], "d,r"), ([0.00015, 0.0001], "d,r"), ([0.05, 0.03], "observation_date,DTB3")],
+    [
+        ([0.3, 0.4], "d,r"),
+        ([-0.08, -0.08], "d,r"),
+        ([0.0477, 0.0493], "d,IUDSOIA"),
+        ([0.00015, 0.0001], "d,r"),
+        ([0.05, 0.03], "observation_date,DTB3"),
+    ],
 )
 def test_rates_in_doubt_are_asked_for(tmp_path, values, head):
     with pytest.raises(InvalidInputError, match="--rate-unit"):

@@ -242,3 +242,22 @@ def test_a_job_submitted_here_has_ended_and_is_kept():
     total = markowitz.get_job_result(job.id).metrics.total_return
     assert total == pytest.approx(PRICES.OAK.iloc[-1] / PRICES.OAK.iloc[0] - 1)
     assert "Monthly returns" in markowitz.get_job_report(job.id).html
+
+
+def test_estimates_from_monthly_prices_are_annualised_by_the_month():
+    months = pd.date_range("2021-01-31", periods=40, freq="ME")
+    risk = markowitz.estimate_covariance(prices=PRICES.set_axis(months), method="sample")
+    limits = [{"kind": "weight", "min": [1, 0, 0], "max": [1, 0, 0]}]
+    given = markowitz.optimize(risk_model=risk, objective={"kind": "min_variance"}, limits=limits)
+    assert given.summary.annualized.risk == pytest.approx(RETURNS.OAK[1:].std() * 12**0.5)
+    with pytest.raises(markowitz.InvalidInputError, match="different periods"):
+        markowitz.optimize(risk_model=risk, forecast=markowitz.estimate_mean(prices=PRICES))
+
+
+def test_a_weekly_series_among_daily_ones_does_not_pass_unsaid():
+    study = {"market": {"prices": PRICES}, "policy": {"equal_weights": True}}
+    with pytest.raises(markowitz.InvalidInputError, match="few of the market's dates"):
+        markowitz.backtest(**study, benchmark_index=PRICES.OAK[::5])
+    with pytest.warns(markowitz.MarkowitzWarning) as warned:
+        markowitz.estimate_mean(prices=PRICES.assign(ASH=PRICES.ASH[::5]))
+    assert "sparse_history" in [warning.message.code for warning in warned]

@@ -7,6 +7,7 @@ from service.api.reading import units
 from service.api.reading.arrays import MatrixValue
 from service.api.reading.market import Histories
 from service.api.reading.portfolio import LARGEST_HOLDING
+from service.api.reading.price_moves import is_sparse
 from service.api.reading.problem import read_benchmark
 from service.api.reading.risk import ModelLookup, read_named_model
 from service.backtest.market import Market
@@ -109,4 +110,11 @@ def _index_returns(levels: list[float | None], histories: Histories) -> Vector:
     if len(levels) != len(histories.rows):
         detail = f"There are {len(levels)} levels for {len(histories.rows)} dates. Give one each."
         raise InvalidInputError(detail, "/benchmark_index")
-    return simple_returns(np.array(levels, dtype=float)[histories.kept, None])[:, 0]
+    returns = simple_returns(np.array(levels, dtype=float)[histories.kept, None])
+    if is_sparse(returns).any():
+        raise InvalidInputError(
+            "The index has a level on few of the market's dates, so beta and tracking error would "
+            "mean nothing. Give it on the same dates, or keep only the prices of its dates.",
+            "/benchmark_index",
+        )
+    return returns[:, 0]

@@ -1,25 +1,22 @@
 """The checks of units that apply to each kind of input."""
 
 from collections.abc import Callable, Sequence
-from math import log, sqrt
+from math import sqrt
 
 import numpy as np
 
 from service.api.reading import units
+from service.api.reading.price_moves import check_price_moves
 from service.backtest.calendar import Clock, Dates, observed_periods
 from service.backtest.market import Market
 from service.backtest.policy import Policy
 from service.backtest.weights import GivenWeights
-from service.errors import listed
 from service.forecasts.black_litterman import BlackLitterman
 from service.forecasts.covariance.estimator import FACTOR_METHODS
-from service.model.arrays import Mask, Matrix, Vector, names_where
+from service.model.arrays import Matrix, Vector
 from service.model.notice import Notice
 from service.model.problem import Problem
 
-_SUSPECT_LOG_RETURN = 1.0
-_SPLITS = ((2.0, 0.08), (1.5, 0.02))  # each ratio, and the day's own move that may come with it
-_UNUSUAL = 8.0  # times an asset's median move
 _MIXED_UNITS = 50.0  # between the typical sizes of two forecasts
 _LARGEST_MARKET = 1.5  # as a sum of weights
 _SMALLEST_PRICE = 0.5  # a typical return above this is a price, or one plus a return
@@ -58,34 +55,6 @@ def check_market(market: Market) -> list[Notice]:
         *units.check_half_spread(market.half_spread, "/market/half_spread"),
         *check_price_moves(market.returns, market.assets, market.dates, "/market/prices"),
     ]
-
-
-def check_price_moves(
-    returns: Matrix, assets: Sequence[str], dates: Sequence[object] | np.ndarray, pointer: str
-) -> list[Notice]:
-    if not returns.size:
-        return []
-    moves = np.abs(np.log1p(np.maximum(np.nan_to_num(returns), -1 + 1e-15)))
-    suspect = (moves > _SUSPECT_LOG_RETURN) | _like_splits(moves)
-    if not suspect.any():
-        return []
-    t, i = divmod(int((moves * suspect).argmax()), moves.shape[1])
-    others = [name for name in names_where(assets, suspect.sum(axis=0) > 0) if name != assets[i]]
-    message = (
-        f"{assets[i]!r} moves by {returns[t, i]:+.0%} at {dates[t]}. Check that these are "
-        "prices, and adjusted for splits." + f" So too for {listed(others)}." * bool(others)
-    )
-    return [Notice("price_jump", message, f"{pointer}/{t}/{i}")]
-
-
-def _like_splits(moves: Matrix) -> Mask:
-    """Near the ratio of a common split, and far beyond the asset's usual move."""
-    found = np.zeros(moves.shape, dtype=bool)
-    for i in np.flatnonzero(moves.max(axis=0) > 0.3).tolist():
-        own = moves[:, i]
-        near = np.any([np.abs(own - log(ratio)) < width for ratio, width in _SPLITS], axis=0)
-        found[:, i] = near & (own > _UNUSUAL * units.median(own[own > 0]))
-    return found
 
 
 def check_returns(returns: Matrix, pointer: str) -> list[Notice]:

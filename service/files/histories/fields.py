@@ -55,6 +55,11 @@ def from_fields(
         adjusted = table.values / np.where(factors > 0, factors, np.nan)
         table = replace(table, values=adjusted, closes=table.values)
         table = table.noting(f"They are divided by {split!r}, for splits.")
+    if meaning == "return" and (last := named("delisting")):
+        final = read(last).aligned(table.dates, table.columns)
+        both = (1 + np.nan_to_num(table.values)) * (1 + final) - 1
+        table = replace(table, values=np.where(np.isnan(final), table.values, both))
+        return table.noting(f"They are compounded with {last!r}.")
     if role == "prices" and key(chosen) in _CRSP_PRICES and (total := named("return")):
         lacking = "dividends" if split else "splits or dividends"
         message = f"{chosen} has no {lacking} in it. Give the file as --returns, to use {total}."

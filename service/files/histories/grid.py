@@ -15,6 +15,8 @@ from service.files.headings import LABELS
 from service.files.sheet import LOOKAHEAD, Column, Columns, Row, Sheet, Spelling, texts_of
 from service.model.arrays import Matrix
 
+_CORPORATE_ACTION = re.compile(r"[\d.:/]+ (Dividend|Stock Splits?)")  # among Yahoo's prices
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -127,6 +129,7 @@ def grid_of(content: Sheet | Columns, spelling: Spelling) -> Grid:
     above = rows[:first]
     repeats = [row.cells for row in above[-3:]]
     body = [r for r in rows[first:] if r.cells not in repeats and not r.cells[0].startswith("# ")]
+    body = [row for row in body if not _CORPORATE_ACTION.fullmatch(row.at(date_column + 1))]
     end = len(body)
     while end > 1 and len(body[end - 1].filled) == 1 and not body[end - 1].filled[0][0].isdigit():
         end -= 1  # a footnote

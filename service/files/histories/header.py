@@ -9,7 +9,8 @@ from service.files.headings import CURRENCIES, DATASTREAM_FIELDS, FIELDS, LABELS
 from service.files.histories.grid import Grid
 from service.files.sheet import Row
 
-_MOST_HEADER_ROWS = 6
+_MOST_HEADER_ROWS = 8
+_QUERY = ("start", "end", "startdate", "enddate", "period", "frequency", "pricingsource")
 _PRICED = ("adjusted", "index", "close", "return")
 _BLOOMBERG = re.compile(r".* (Equity|Index|Comdty|Curncy|Govt|Corp)", re.IGNORECASE)
 _DATASTREAM = re.compile(r"(.+)\(([A-Z]{1,4})\)(~\S+)?")
@@ -28,7 +29,7 @@ class Header(NamedTuple):
 def read_header(grid: Grid, columns: Sequence[int], dated: Sequence[int], own_name: str) -> Header:
     """`own_name` is that of the asset, if the file turns out to hold a single one's fields."""
     above = (_off_the_dates(row, dated) for row in grid.above[-_MOST_HEADER_ROWS:])
-    rows = [row for row in above if any(map(row.at, columns))]
+    rows = [r for r in above if any(map(r.at, columns)) and key(r.at(0)) not in _QUERY]
     if not rows:
         raise InvalidInputError(f"{grid.source}: the columns have no names. Add the asset ids.")
     fields = currencies = None

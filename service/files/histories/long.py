@@ -13,7 +13,7 @@ from service.files.histories.grid import Grid
 from service.files.histories.table import Role, Table
 
 _PERMANENT_IDS = ("permno", "gvkey")
-_CRSP_GAPS = frozenset({"A", "B", "C", "D", "E", "-66", "-77", "-88", "-99"})
+_CRSP_GAPS = frozenset({"A", "B", "C", "D", "E", "P", "S", "T", "-55", "-66", "-77", "-88", "-99"})
 
 
 def id_column(grid: Grid) -> int | None:
@@ -86,7 +86,9 @@ def read_long(grid: Grid, id_at: int, role: Role) -> Table:
 
 def _without_codes(grid: Grid, column: int) -> Grid:
     """CRSP writes why a return is missing in its place."""
-    if key(grid.headings[column]) != "ret" or "permno" not in map(key, grid.headings):
+    if key(grid.headings[column]) not in ("ret", "dlret") or "permno" not in map(
+        key, grid.headings
+    ):
         return grid
     texts = ["" if text.split(".")[0] in _CRSP_GAPS else text for text in grid.texts(column)]
     return replace(grid, columns=[*grid.columns[:column], texts, *grid.columns[column + 1 :]])

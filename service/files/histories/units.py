@@ -1,5 +1,6 @@
 """What a table's numbers are, and in which unit: stated, or evident, or asked for."""
 
+import re
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
@@ -23,6 +24,8 @@ RateUnit: TypeAlias = Literal[
 _SURELY_FRACTIONS, _SURELY_PERCENT = 1.0, 4.0
 # The largest rate in a file. Below the first it may be daily, and up to the second it is annual.
 _MAYBE_DAILY, _SURELY_ANNUAL, _MOST_PERCENT = 4e-4, 0.2, 30.0
+_LOWEST_RATE = -0.02  # no annual rate has been below it
+_IN_PERCENT = re.compile(r"IUD\w+|[€E]STR|EONIA|SARON|EURIBOR.*|\^?IRX", re.IGNORECASE)
 _RATES_A_YEAR = {"annual": 1, "monthly": 12, "daily": DAY_COUNT}
 PRICE_UNITS = {
     "adjusted": "adjusted closes",
@@ -147,6 +150,16 @@ def _evident_rate_unit(table: Table) -> RateUnit:
         return "annual-percent"
     # FRED publishes percent with two decimals, which were as low as 0.01 for years.
     as_published = table.layout == "fred" and np.allclose(rates, rates.round(2), 0, 1e-12)
+    as_published |= table.layout == "ohlcv" or bool(_IN_PERCENT.fullmatch(table.columns[0]))
+    as_published |= rates.min() < _LOWEST_RATE
+    monthly = (
+        table.columns[0].upper() == "RF" and 25 < median(np.diff(table.days).astype(float)) < 35
+    )
+    if monthly and largest < 0.02:
+        raise InvalidInputError(
+            f"{table.source}: RF on monthly dates may be per month or per year. Say which with "
+            "--rate-unit monthly or annual."
+        )
     if largest == 0 or (_MAYBE_DAILY <= largest <= _SURELY_ANNUAL and not as_published):
         return "annual"
     other = f"{largest / 100:.2%} a year in percent (annual-percent)"

@@ -1,5 +1,6 @@
 """Positions by asset, and how they were read."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -85,3 +86,13 @@ class Positions:
 
 def complete(vector: Vector) -> Vector | None:
     return None if np.isnan(vector).any() else vector
+
+
+def foreign_currencies(currencies: dict[str, str]) -> str:
+    """Words for what is not in the commonest currency; empty if all is."""
+    if len(counts := Counter(currencies.values())) < 2:
+        return ""
+    home = counts.most_common(1)[0][0]
+    foreign = [f"{name!r} is in {code}" for name, code in currencies.items() if code != home]
+    more = f", and {len(foreign) - 10} more" * (len(foreign) > 10)
+    return f"{', '.join(foreign[:10])}{more}, while the rest is in {home}"

@@ -11,17 +11,20 @@ from service.files.sheet import Row
 
 AMOUNTS = Vocabulary(
     {
-        "shares": "shares quantity qty sharesheld shareshelds numberofshares noofshares units "
+        "shares": "currentshares currentquantity shares quantity qty sharesheld "
+        "numberofshares noofshares units "
         "position pos sharesparvalue sharequantity nominal stück stückzahl anzahl quantité",
         "value": "marketvalue mktval mktvalue currentvalue positionvalue totalvalue value "
         "holdingvalue marktwert kurswert wert",
-        "weight": "weight weight% weights weighting %weight portfolioweight indexweight "
-        "targetweight %ofnetassets %netassets %ofnav %offund %offunds %ofportfolio %ofassets "
-        "percentofaccount %ofacct %ofaccount percentofnav allocation gewichtung",
+        "weight": "currentweight currentweight% actualweight weight weight% weights "
+        "weighting %weight portfolioweight indexweight "
+        "%ofnetassets %netassets %ofnav %offund %offunds %ofportfolio %ofassets "
+        "percentofaccount %ofacct %ofaccount percentofnav allocation gewichtung targetweight",
         "price": "price lastprice shareprice closeprice markprice marketprice currentprice last "
         "close closing kurs",
         "class": "assetclass securitytype assettype assetcategory instrumenttype",
-        "side": "side longshort",
+        "side": "side longshort ls",
+        "detail": "levelofdetail datadiscriminator",
         "multiplier": "mult multiplier",
         "account": "accountnumber account accountid accountname",
     }
@@ -31,13 +34,16 @@ _CODES = "|".join(code.lower() for code in sorted(CURRENCIES))
 _CASH = re.compile(
     rf"({_CODES}|net|free|total|available|settled)?cash(and|&)?"
     rf"(cash(investments?|equivalents?|fund.*)|equivalents?|balance|moneymarket|other|sweep)?"
-    rf"({_CODES})?|usdollars?|pendingactivity|heldinmoneymarket|barbestand|liquidität"
+    rf"({_CODES})?|usdollars?|pendingactivity|marginbalance|heldinmoneymarket|barbestand|liquidität"
 )
 _CASH_CLASS = re.compile(r"cash.*|moneymarket.*|currency")
 _TOTAL = re.compile(
     r"(grand|sub|account|portfolio|net|overall|positions?)?totals?"
     r"(value|marketvalue|assets|netassets|portfolio|holdings|account|positions)?|summe|gesamt"
 )
+_SHORT = {"short", "s", "sell", "sellshort", "shortsell", "ss", "sh"}
+_LONG = {"long", "l", "buy", "b", ""}
+_SAMPLE = 2000  # lines
 _TICKER = re.compile(r"[A-Z0-9][A-Z0-9./^=-]{0,11}")
 
 
@@ -45,18 +51,34 @@ def has_amounts(headings: Sequence[str]) -> bool:
     return AMOUNTS.find(headings, "shares", "value", "weight") is not None
 
 
+def _side_column(headings: Sequence[str], rows: Sequence[Row], id_at: int) -> int | None:
+    """By its heading; or by its words, under a heading such as Type or Position."""
+    for j in (j for j in range(len(headings)) if j != id_at):
+        words = {key(row.at(j)) for row in rows[:_SAMPLE] if len(row.filled) > 1}
+        if words <= _SHORT | _LONG and words & (_SHORT | {"long"}) and words - {"", "s", "sh"}:
+            return j
+    return AMOUNTS.find(headings, "side")
+
+
 class Lines:
     """Knows the columns of one file."""
 
-    def __init__(self, headings: Sequence[str]) -> None:
+    def __init__(self, headings: Sequence[str], rows: Sequence[Row] = ()) -> None:
         self.id, self.name = id_column(headings) or 0, LABELS.find(headings, "name")
         self.currency, self.date = (LABELS.find(headings, what) for what in ("currency", "date"))
+        self.side = _side_column(headings, rows, self.id)
+        others = ["" if j == self.side else heading for j, heading in enumerate(headings)]
         self.shares, self.value, self.weight, self.price = (
-            AMOUNTS.find(headings, what) for what in ("shares", "value", "weight", "price")
+            AMOUNTS.find(others, what) for what in ("shares", "value", "weight", "price")
         )
-        self.asset_class, self.side, self.multiplier, self.account = (
-            AMOUNTS.find(headings, what) for what in ("class", "side", "multiplier", "account")
+        self.asset_class, self.detail, self.multiplier, self.account = (
+            AMOUNTS.find(others, what) for what in ("class", "detail", "multiplier", "account")
         )
+
+    def is_short(self, row: Row) -> bool | None:
+        """None if its side is not understood."""
+        word = key(row.at(self.side))
+        return word in _SHORT if word in _SHORT | _LONG else None
 
     def label(self, row: Row) -> str:
         """Its id; or, where it has none, its name or whatever it begins with."""
