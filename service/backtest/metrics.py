@@ -82,7 +82,7 @@ def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
         max_drawdown=float(falls.max()),
         average_drawdown=float(falls.mean()),
         total_return=growth - 1,
-        cagr=growth ** (1 / years) - 1 if growth < 10 ** min(100 * years, 300) else None,
+        cagr=growth ** (1 / years) - 1 if 0 <= growth < 10 ** min(100 * years, 300) else None,
         sortino=excess / downside if downside > 1e-12 else None,
         cvar=_tail_loss(returns),
         beta=float(np.cov(returns, benchmark, ddof=0)[0, 1] / benchmark.var()) if moving else None,

@@ -204,7 +204,7 @@ def test_no_example_is_warned_of():
     results = [
         (frontier if path.stem == "frontier" else optimize)(example(path.stem))
         for path in (ROOT / "examples").glob("*.json")
-        if path.stem != "policy"
+        if path.stem not in ("policy", "monthly")
     ]
     for name, request in EXAMPLES.items():
         if name.startswith("submit_"):

@@ -273,3 +273,8 @@ def test_one_security_from_bloomberg(tmp_path, more, pad):
     head = "".join(f"{line}{pad}\n" for line in query) + f"Date,PX_LAST{more}"
     table = read(tmp_path, rows("{},{}" + pad, head), "prices")
     assert (table.columns, table.values[:, 0].tolist()) == (["OAK US Equity"], [10.5, 10.25, 11])
+
+
+def test_a_misspelt_id_is_pointed_out(tmp_path):
+    text = LONG.to_csv(index=False).replace("OAK", "Oak", 1)
+    assert codes(read(tmp_path, text, "prices")) == ["similar_ids"]

@@ -13,7 +13,7 @@ from service.model.notice import Notice
 
 _SUSPECT_LOG_RETURN = 1.0
 _SPLITS = ((2.0, 0.08), (1.5, 0.02))  # each ratio, and the day's own move that may come with it
-_UNUSUAL = 8.0  # times an asset's median move
+_UNUSUAL, _AROUND = 15.0, 5  # times the mean move on so many dates either side
 _SPARSE = 0.4  # of the dates; weekdays among all days are 0.69
 
 
@@ -59,10 +59,13 @@ def _check_jumps(
 
 
 def _like_splits(moves: Matrix) -> Mask:
-    """Near the ratio of a common split, and far beyond the asset's usual move."""
+    """Near the ratio of a common split, amid calm. A crash has wild days about it."""
     found = np.zeros(moves.shape, dtype=bool)
-    for i in np.flatnonzero(moves.max(axis=0) > 0.3).tolist():
-        own = moves[:, i]
-        near = np.any([np.abs(own - log(ratio)) < width for ratio, width in _SPLITS], axis=0)
-        found[:, i] = near & (own > _UNUSUAL * units.median(own[own > 0]))
+    if moves.max() < 0.3:
+        return found
+    near = np.any([np.abs(moves - log(ratio)) < width for ratio, width in _SPLITS], axis=0)
+    for t, i in np.argwhere(near).tolist():
+        around = moves[max(t - _AROUND, 0) : t + _AROUND + 1, i]
+        others = np.count_nonzero(around) - 1
+        found[t, i] = others and moves[t, i] > _UNUSUAL * (around.sum() - moves[t, i]) / others
     return found

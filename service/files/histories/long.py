@@ -1,11 +1,12 @@
 """Tables with a row per date and asset."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from api_schemas import sizes
-from service.errors import InvalidInputError, TooLargeError
+from service.errors import InvalidInputError, TooLargeError, listed
 from service.files.cells import is_gap, is_number
 from service.files.headings import FIELDS, LABELS, key
 from service.files.histories.fields import from_fields
@@ -47,6 +48,12 @@ def _is_text(grid: Grid, column: int) -> bool:
 
 def read_long(grid: Grid, id_at: int, role: Role) -> Table:
     ids, dated, headings = grid.texts(id_at), grid.dates(grid.date_column), grid.headings
+    labels = [LABELS.meaning(row.at(grid.date_column)) for row in grid.above[-2:]]
+    if labels == ["date", None]:
+        raise InvalidInputError(
+            f"{grid.source}, line {grid.above[-1].line}: this looks like a second header row, such "
+            "as one of units. Remove it."
+        )
     if "" in ids:
         raise grid.fault(ids.index(""), id_at, headings[id_at], "names no asset. Fill it in")
     assets = {str(asset): place for place, asset in enumerate(dict.fromkeys(ids))}
@@ -79,6 +86,12 @@ def read_long(grid: Grid, id_at: int, role: Role) -> Table:
         return Table(grid.source, list(dates), list(assets), matrix, "long", percent_signs=signs)
 
     table = from_fields(grid.source, list(fields), role, read)
+    spellings = Counter(map(key, assets))
+    if alike := [name for name in assets if spellings[key(name)] > 1]:
+        message = (
+            f"{listed(alike)} are taken as different assets. If they are one, spell it one way."
+        )
+        table = table.warning("similar_ids", message)
     if (currency := LABELS.find(headings, "currency")) is not None:
         table = replace(table, currencies=dict(zip(ids, grid.texts(currency), strict=True)))
     return table.noting(f"The ids are {headings[id_at]!r}.")

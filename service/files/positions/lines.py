@@ -103,7 +103,8 @@ class Lines:
         if self._is_priced(price):
             return "position"  # CASH and TOTAL are tickers too
         named = [key(label), key(row.at(self.name))]
-        if any(map(_CASH.fullmatch, named)) or label.endswith("**") or label in CURRENCIES:
+        swept = re.fullmatch(r"\w+\*\*", label) and cells.is_gap(row.at(self.shares))
+        if any(map(_CASH.fullmatch, named)) or swept or label in CURRENCIES:
             return "cash" if amounts else "words"
         if _TOTAL.fullmatch(key(label)) or not label:
             return "total"
