@@ -129,8 +129,8 @@ class Event(Response):
     """When."""
     kind: str
     """listed, halted, resumed, delisted, no_forecast, no_risk_model, late_rebalance, withdrawal,
-    borrowed, breach, bankrupt, or the code of the error that made the policy hold its
-    positions."""
+    borrowed, breach, limits_relaxed, bankrupt, or the code of the error that made the policy hold
+    its positions."""
     asset: str | None
     """The asset, if it concerns one."""
     detail: str

@@ -12,6 +12,7 @@ from api_schemas.common import (
     Count,
     Date,
     Fraction,
+    Groups,
     History,
     Name,
     NonNegative,
@@ -64,6 +65,12 @@ class Market(Request):
     a row without any is no date."""
     half_spread: NumberOrHistory = 0.0
     """Half the bid-ask spread, as a fraction of price."""
+    buy: PerAsset | None = None
+    """On top of that, a fraction of the amount bought. Defaults to the policy's."""
+    sell: PerAsset | None = None
+    """Likewise, a fraction of the amount sold."""
+    quadratic: PerAsset | None = None
+    """A trade z costs this times z^2, both as fractions of value. Defaults to the policy's."""
     volume: NumberOrHistory | None = None
     """The value traded per date, in currency."""
     impact_scale: NonNegative = 0.0
@@ -132,6 +139,12 @@ class PolicyCosts(CostRates, TrailingOptions):
 
     half_spread: PerAsset | None = None
     """As a fraction of the amount traded. Defaults to the trailing realised half-spread."""
+    buy: PerAsset | None = None
+    """As in an optimize request. Defaults to the market's."""
+    sell: PerAsset | None = None
+    """As in an optimize request. Defaults to the market's."""
+    quadratic: PerAsset | None = None
+    """As in an optimize request. Defaults to the market's."""
     borrow: NonNegative | Literal["cash_rate"] = 0.0
     """The fee per period on negative cash; `cash_rate` sets it to what cash earns."""
 
@@ -154,6 +167,8 @@ class Policy(Request):
     """As in an optimize request."""
     limits: Limits = Field(default_factory=list)
     """As in an optimize request."""
+    groups: Groups | None = None
+    """As in an optimize request; here, or beside the policy."""
     periods_per_year: PeriodsPerYear | None = None
     """Rebalances per year, for annual limits. Defaults to what their spacing shows: 252 on
     weekdays, 365.25 on all days, and 52, 12, 4 or 1."""
@@ -176,7 +191,7 @@ class Stress(Request):
     return_shift: Annotated[float, Field(ge=-1, le=1)] = 0.0
     """Is then added to every return, as a fraction per date."""
     cost_scale: Annotated[float, Field(ge=0, le=1000)] = 1.0
-    """Multiplies realised spreads, impact and short fees. No unit."""
+    """Multiplies realised trading costs and short fees. No unit."""
 
 
 class WhatIf(Request):
@@ -213,6 +228,8 @@ class Setting(Request):
 
     rebalance: Literal["daily", "weekly", "monthly", "quarterly", "yearly", "never"] = "daily"
     """Trade on every date; on the first of each week, month, quarter or year; or only once."""
+    groups: Groups | None = None
+    """Classifications by name, such as sector, for `group` limits."""
     benchmark: PerAsset | None = None
     """Constant benchmark weights, for anything `active` and for active metrics. The weight of an
     asset that is not listed goes to the others."""

@@ -128,6 +128,17 @@ Labels = TypeAliasType(
     ],
 )
 
+Groups = Annotated[dict[Name, Labels], Field(max_length=sizes.CLASSIFICATIONS)]
+PerGroupBound = TypeAliasType(
+    "PerGroupBound",
+    Annotated[
+        Annotated[float, Tag("number")]
+        | Annotated[dict[str, float | None], Field(max_length=sizes.ASSETS), Tag("object")],
+        _by_json_type("a number, or an object by label"),
+        Field(description="One number for each group, or an object by label; null is no bound."),
+    ],
+)
+
 
 class PackedMatrix(Request):
     """A matrix as binary data, which is read ten times faster than digits."""

@@ -14,9 +14,12 @@ from api_schemas.common import (
     NonNegative,
     PerAsset,
     PerAssetBound,
+    PerGroupBound,
+    Positive,
     Request,
     Whole,
 )
+from api_schemas.risk_models import RiskModel
 
 
 class HardLimit(Request):
@@ -27,6 +30,9 @@ class HardLimit(Request):
 class ConvexLimit(HardLimit):
     priority: NonNegative | None = None
     """Makes the limit soft: the objective pays this per unit of per-period violation."""
+    relax_order: Count | None = None
+    """Lets a hard limit give way if the request is infeasible, 1 first. The highest order is
+    widened least, then the next."""
 
 
 class ActiveOption(ConvexLimit):
@@ -96,12 +102,16 @@ class LeverageLimit(Capped, ActiveOption):
     """Bounds the sum of absolute weights."""
 
     kind: Literal["leverage"]
+    side: Literal["gross", "long", "short"] = "gross"
+    """Or only the long book, or only the short one, as a positive number."""
 
 
 class TurnoverLimit(Capped):
     """Bounds half the sum of absolute trades."""
 
     kind: Literal["turnover"]
+    side: Literal["both", "buy", "sell"] = "both"
+    """Or the whole sum of the purchases, or of the sales."""
     annual_max: float | None = None
     """Instead of `max`: per year, and so divided by the periods per year."""
 
@@ -112,6 +122,41 @@ class RiskLimit(Capped, ActiveOption):
     kind: Literal["risk"]
     annual_max: float | None = None
     """Instead of `max`: per year, and so divided by the root of the periods per year."""
+    part: Literal["total", "factor", "idiosyncratic"] = "total"
+    """Or one part of a factor model's risk, which has no covariance uncertainty."""
+    risk_model: RiskModel | None = None
+    """Instead of the request's, as for a stressed regime."""
+    benchmark: PerAsset | None = None
+    """Instead of the request's. It makes the limit active. Assets left out have 0."""
+
+
+class TradingCostLimit(Capped):
+    """Bounds the trading cost, without `trade_scale`, as a fraction of portfolio value."""
+
+    kind: Literal["trading_cost"]
+
+
+class EffectiveHoldingsLimit(ConvexLimit):
+    """Bounds 1 over the sum of squared weights. Its violation and dual are of that sum."""
+
+    kind: Literal["effective_holdings"]
+    min: Annotated[Positive, Field(ge=1e-3, le=1e6)] | None = None
+    """The least effective number of holdings."""
+
+
+class GroupLimit(ActiveOption):
+    """Bounds each group of a classification. If soft, it pays for the sum of their violations."""
+
+    kind: Literal["group"]
+    by: Name
+    """One of the request's `groups`."""
+    side: Literal["net", "long", "short", "gross"] = "net"
+    """The sum of the weights; or of the long ones, the short ones as a positive number, or the
+    absolute ones, which take only a `max`."""
+    min: PerGroupBound | None = None
+    """Lower bounds, as fractions of portfolio value."""
+    max: PerGroupBound | None = None
+    """Upper bounds, as fractions of portfolio value."""
 
 
 class ExpectedReturnLimit(Ranged, ActiveOption):
@@ -201,7 +246,10 @@ Limit = TypeAliasType(
         | MinHoldingLimit
         | MinTradeLimit
         | HoldingsCountLimit
-        | TradesCountLimit,
+        | TradesCountLimit
+        | GroupLimit
+        | TradingCostLimit
+        | EffectiveHoldingsLimit,
         Field(discriminator="kind"),
     ],
 )

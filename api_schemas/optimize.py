@@ -9,6 +9,7 @@ from api_schemas.common import (
     FAIL_FAST,
     Assets,
     Fraction,
+    Groups,
     NonNegative,
     Number,
     Numbers,
@@ -74,6 +75,12 @@ class Costs(CostRates):
 
     half_spread: PerAsset = 0.0
     """Half the bid-ask spread, as a fraction of the amount traded."""
+    buy: PerAsset = 0.0
+    """On top of that, a fraction of the amount bought, such as stamp duty."""
+    sell: PerAsset = 0.0
+    """Likewise, a fraction of the amount sold."""
+    quadratic: PerAsset = 0.0
+    """A trade z costs this times z^2, both as fractions of portfolio value."""
     borrow: NonNegative = 0.0
     """The fee per period on negative cash, on top of `risk_free`."""
     volume: PerAsset | None = None
@@ -105,7 +112,8 @@ class Options(Request):
     repair_covariance: bool = False
     """Project an indefinite covariance and warn, instead of refusing it."""
     attribution: bool = False
-    """Add risk contributions, factor figures, costs by trade and implied returns."""
+    """Add risk contributions, factor figures, costs by trade, implied returns, and each limit's
+    share in the portfolio."""
 
 
 class OptimizeRequest(Request):
@@ -119,6 +127,8 @@ class OptimizeRequest(Request):
     """The holdings before trading. Defaults to all cash."""
     benchmark: PerAsset | None = None
     """The benchmark's weights, for anything `active`. Assets left out have 0."""
+    groups: Groups | None = None
+    """Classifications by name, such as sector or issuer, for `group` limits."""
     forecast: Forecast = Field(default_factory=Forecast)
     """Expected returns. Optional only when minimising variance."""
     risk_model: RiskModel

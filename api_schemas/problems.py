@@ -41,6 +41,8 @@ class Relaxation(Response):
     """How far to lower its `min` or raise its `max`, in the limit's unit per period."""
     assets: list[str] | None = omitted()
     """For a per-asset limit, the assets whose bounds need to move."""
+    groups: list[str] | None = omitted()
+    """For a group limit, the groups whose bounds need to move."""
     changes: list[Change] | None = omitted()
     """The same widening, as what to write into the request."""
 
@@ -62,6 +64,8 @@ class Problem(Response):
     """For bad input, each place at fault."""
     conflicts: list[str] | None = omitted()
     """When infeasible, a minimal set of hard limits that cannot hold together."""
+    conflicting_groups: dict[str, list[str]] | None = omitted()
+    """For each group limit among them, by name, the groups that take part."""
     relaxations: list[Relaxation] | None = omitted()
     """When infeasible, a smallest widening that makes the request solvable."""
     alternatives: list[Alternative] | None = omitted()

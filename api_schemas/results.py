@@ -6,7 +6,7 @@ from pydantic import Field
 from typing_extensions import TypeAliasType
 
 from api_schemas.common import Answer, Response, omitted
-from api_schemas.problems import Problem
+from api_schemas.problems import Problem, Relaxation
 
 ReportedBound = TypeAliasType(
     "ReportedBound",
@@ -30,7 +30,7 @@ class Figures(Response):
     holding_cost: float
     """Shorting and borrowing fees, unscaled."""
     trading_cost: float
-    """Spread and impact, unscaled."""
+    """All that trading costs, unscaled."""
     sharpe: float | None
     """Forecast return less costs and the risk-free rate, over risk. Null at zero risk."""
     active_return: float | None = omitted()
@@ -60,6 +60,21 @@ class Summary(Figures):
     """Returns, turnover and costs times the periods per year; risks and Sharpe times its root."""
 
 
+class GroupValue(Response):
+    """One group of a limit, as fractions of portfolio value."""
+
+    value: float
+    """Its sum."""
+    violation: float
+    """How far that is outside its bounds."""
+    dual: float | None = omitted()
+    """At the optimum: the objective's gain per unit by which this group's bounds move up."""
+    min: float | None = omitted()
+    """Its own lower bound, where those were given by label."""
+    max: float | None = omitted()
+    """Its own upper bound, where those were given by label."""
+
+
 class LimitValue(Response):
     """One limit at given weights, in the limit's unit per period."""
 
@@ -74,13 +89,15 @@ class LimitValue(Response):
     max: ReportedBound | None
     """The upper bound per period; null for none."""
     value: float
-    """The quantity. For a per-asset kind, that of the asset with the least room."""
+    """The quantity. For assets or groups, that of the one with the least room."""
     violation: float
-    """How far the quantity is outside its bounds, summed over assets."""
+    """How far the quantity is outside its bounds, summed over assets or groups."""
     binding: bool
     """Whether it is at or past a bound."""
     asset_violations: list[float] | None = omitted()
     """For a per-asset kind, the violation of each asset."""
+    groups: dict[str, GroupValue] | None = omitted()
+    """For a group limit, each group by its label."""
 
 
 class LimitResult(LimitValue):
@@ -88,7 +105,7 @@ class LimitResult(LimitValue):
 
     dual: float
     """The objective's gain per unit by which the bounds move up; the largest in size of
-    `asset_duals` for a per-asset kind."""
+    those of its assets or groups."""
     asset_duals: list[float] | None = omitted()
     """For a per-asset kind, the dual of each asset."""
 
@@ -110,6 +127,8 @@ class SolverReport(Response):
     """Seconds spent solving and checking."""
     fallbacks: int
     """How many attempts failed their check first."""
+    reason: str | None = omitted()
+    """Why the structured solver, which is much the fastest, did not answer."""
 
 
 class Order(Response):
@@ -162,6 +181,20 @@ class FactorAttribution(Response):
     """Its share of `risk`, as volatility per period."""
 
 
+class Share(Response):
+    """What one cause adds to the portfolio, or to its active weights. Arrays are by asset."""
+
+    name: str
+    """The limit's name, `unconstrained` or `costs`."""
+    implied_returns: list[float] | None = omitted()
+    """The change to the means, per period, that would have the same effect. Left out, like
+    `holdings`, past 2 million assets times limits."""
+    holdings: list[float] | None = omitted()
+    """The weights that it adds. Left out if the covariance is singular or risk has no price."""
+    expected_return: float | None = omitted()
+    """With `holdings`: their forecast return above cash, per period."""
+
+
 class Attribution(Response):
     """Where risk and cost come from. On active weights when the objective is active."""
 
@@ -174,7 +207,7 @@ class Attribution(Response):
     idiosyncratic_risk_contribution: float | None = omitted()
     """With a factor model, as volatility per period."""
     trade_costs: list[float]
-    """Each trade's spread and impact, as a fraction of portfolio value."""
+    """Each trade's cost, as a fraction of portfolio value."""
     participation: list[float] | None = omitted()
     """With `costs.volume`: each trade's size as a fraction of volume."""
     implied_returns: list[float]
@@ -184,6 +217,15 @@ class Attribution(Response):
     """The same for the returned weights."""
     implied_risk_aversion: float
     """The risk aversion in force at the optimum, risk limits included; 1 if there is none."""
+    unconstrained: Share | None = omitted()
+    """The portfolio that the means alone would give."""
+    costs: Share | None = omitted()
+    """What costs and the uncertainty of the forecasts add to it."""
+    limits: list[Share] | None = omitted()
+    """What each limit adds, in the request's order. With the other two they make the whole."""
+    transfer_coefficient: float | None = omitted()
+    """The portfolio's forecast return per unit of risk, as a share of the best possible without
+    limits or costs. Left out without a forecast, or if the covariance is singular."""
 
 
 class Target(Response):
@@ -208,6 +250,9 @@ class OptimizeResponse(Answer, Target):
     """As in the request."""
     limits: list[LimitResult]
     """One row per limit, in the request's order."""
+    relaxed: list[Relaxation] | None = omitted()
+    """How limits with a `relax_order` gave way, if any did: only for the assets or groups listed.
+    `limits` has the widened bounds."""
     budget_dual: float
     """The objective's gain per unit of extra budget b, where weights and cash sum to b."""
     orders: list[Order] | None = omitted()
@@ -252,5 +297,7 @@ class FrontierResponse(Answer):
 
     assets: list[str]
     """As in the request."""
+    relaxed: list[Relaxation] | None = omitted()
+    """How limits with a `relax_order` gave way to each other, if any did."""
     points: list[FrontierPoint]
     """From least risk to most return, or in the order of the targets given."""

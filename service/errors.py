@@ -32,6 +32,7 @@ class Relaxation(NamedTuple):
     amount: float
     assets: tuple[str, ...]
     changes: tuple[Change, ...]
+    groups: tuple[str, ...] = ()
 
 
 def pointer_to(base: str, *keys: str | int) -> str:
@@ -93,6 +94,7 @@ class InfeasibleError(MarkowitzError):
         self.conflicts = list(conflicts)
         self.relaxations = list(relaxations)
         self.alternatives = list(alternatives)
+        self.groups: dict[str, list[str]] = {}  # by limit, those that take part in the conflict
 
 
 class UnboundedError(MarkowitzError):

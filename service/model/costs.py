@@ -1,10 +1,17 @@
 """Holding and trading costs. The optimiser and the simulator both price with these."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from service.model.arrays import Indices, Vector
+from service.model.arrays import Vector
+from service.model.forms import OwnSum
+from service.model.own_terms import Centre
+
+SIDED_RATES = ("buy", "sell", "quadratic")
+TRADING_RATES = ("half_spread", "impact", *SIDED_RATES)
+_RATES = (*TRADING_RATES, "short")
 
 
 @dataclass(frozen=True)
@@ -14,21 +21,41 @@ class Costs:
     short: Vector
     borrow: float = 0.0
     volume: Vector | None = None  # multiples of portfolio value
+    buy: Vector | None = None  # these three are None where no asset has any
+    sell: Vector | None = None
+    quadratic: Vector | None = None
 
-    def subset(self, assets: Indices) -> "Costs":
-        return Costs(self.half_spread[assets], self.impact[assets], self.short[assets], self.borrow)
+    def each(self, change: Callable[[Vector], Vector]) -> "Costs":
+        """With each per-asset rate changed."""
+        rates = {name: rate for name in _RATES if (rate := getattr(self, name)) is not None}
+        return replace(self, **{name: change(rate) for name, rate in rates.items()})  # type: ignore[arg-type]
+
+    def trading_as(self, other: "Costs") -> "Costs":
+        return replace(self, **{name: getattr(other, name) for name in TRADING_RATES})
 
     def per_trade(self, trades: Vector) -> Vector:
-        size = np.abs(trades)
-        return size * self.rates(size)
+        return np.abs(trades) * self.rates(trades)
 
-    def rates(self, size: Vector) -> Vector:
-        """Per unit traded, for trades of this size."""
-        return self.half_spread + self.impact * np.sqrt(size)
+    def rates(self, trades: Vector) -> Vector:
+        """Per unit traded."""
+        size = np.abs(trades)
+        rates = self.half_spread + self.impact * np.sqrt(size)
+        if self.buy is not None:
+            rates += self.buy * (trades > 0)
+        if self.sell is not None:
+            rates += self.sell * (trades < 0)
+        return rates if self.quadratic is None else rates + self.quadratic * size
 
     def trading(self, trades: Vector) -> float:
-        size = np.abs(trades)
-        return float(size.dot(self.rates(size)))
+        return float(np.abs(trades).dot(self.rates(trades)))
+
+    def of_trading(self, holdings: Vector) -> OwnSum:
+        kinks, slopes = self.half_spread, None
+        if self.buy is not None or self.sell is not None:
+            buy, sell = (0 * kinks if x is None else x for x in (self.buy, self.sell))
+            kinks, slopes = kinks + (buy + sell) / 2, (buy - sell) / 2
+        impact = self.impact if np.count_nonzero(self.impact) else None
+        return OwnSum(kinks, Centre.HOLDINGS, holdings, slopes, impact, self.quadratic)
 
     def holding(self, weights: Vector, cash: float) -> float:
         return float(self.short.dot(np.maximum(-weights, 0.0))) + self.borrow * max(0.0, -cash)

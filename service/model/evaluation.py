@@ -8,8 +8,8 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.forms import Centre
 from service.model.limit import Limit
+from service.model.own_terms import Centre
 from service.model.problem import Problem
 
 # Sums of float64 weights miss a bound by about this much, relative to the quantity's size.
@@ -18,12 +18,14 @@ _AT_BOUND = 1e-8
 
 
 class LimitState(NamedTuple):
-    """For a per-asset kind, `value` is that of the asset with the least room."""
+    """For a kind with several sums, `value` is that of the asset or group with the least room."""
 
     value: float
     violation: float
     binding: bool
     asset_violations: Vector | None = None
+    group_values: Vector | None = None
+    group_violations: Vector | None = None
 
 
 class Performance(NamedTuple):
@@ -122,7 +124,9 @@ def _state(
     """`risk` is the objective's worst-case risk, which is known already."""
     if isinstance(form, forms.Each | forms.NonzeroSize):
         return _per_asset_state(problem, limit, form, weights)
-    if isinstance(form, forms.Risk) and form.centre == problem.objective.centre:
+    if isinstance(form, forms.GroupSums):
+        return _group_state(limit, form.values(weights))
+    if isinstance(form, forms.Risk) and form.key == (id(problem.risk), problem.objective.centre):
         value = risk
     else:
         value = cash if limit.quantity.kind == "cash" else form.value(weights)
@@ -130,6 +134,13 @@ def _state(
     excess = max(value - float(limit.upper), float(limit.lower) - value)
     violation = excess if excess > ROUNDING * max(unit, abs(value)) else 0.0
     return LimitState(value, violation, excess >= -_AT_BOUND * unit)
+
+
+def _group_state(limit: Limit, values: Vector) -> LimitState:
+    excess = np.maximum(values - limit.upper, limit.lower - values)
+    violations = np.where(excess > ROUNDING * np.maximum(1.0, np.abs(values)), excess, 0.0)
+    value, binding = float(values[excess.argmax()]), bool(excess.max() >= -_AT_BOUND)
+    return LimitState(value, float(violations.sum()), binding, None, values, violations)
 
 
 def _per_asset_state(

@@ -1,22 +1,29 @@
 """The few mathematical forms that every limit reduces to. Solvers know only these."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 from math import sqrt
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from service.model.arrays import Vector, rms
+from service.model.arrays import Indices, Matrix, Vector, rms
+from service.model.own_terms import EVERYONE, IMPACT, KINKS, SLOPE, SQUARE, Centre, OwnTerms
 from service.model.risk import RiskModel
 
 
-class Centre(IntEnum):
-    """What weights are measured from: nothing, the pre-trade weights or the benchmark."""
+class Side(NamedTuple):
+    """size |x| + tilt x"""
 
-    ZERO = 0
-    HOLDINGS = 1
-    BENCHMARK = 2
+    size: float
+    tilt: float
+
+
+SIDES = {
+    "net": Side(0.0, 1.0),
+    "gross": Side(1.0, 0.0),
+    "long": Side(0.5, 0.5),
+    "short": Side(0.5, -0.5),
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,23 +46,76 @@ class Linear:
     def unit(self) -> float:
         return rms(self.coefficients) or 1.0
 
+    def add_to(self, own: OwnTerms, price: float) -> None:
+        own.layers[SLOPE] += price * self.coefficients
+
 
 @dataclass(frozen=True, slots=True)
-class AbsSum:
-    """coefficients'|w - origin|, with nonnegative coefficients."""
+class OwnSum:
+    """coefficients'|x| + slopes'x + impact'|x|^1.5 + squares'x^2, for x = w - origin.
 
-    coefficients: Vector
-    centre: Centre
+    Each asset's term is least, and zero, at the origin. Impact is only about the holdings.
+    """
+
+    coefficients: Vector | None
+    centre: int
     origin: Vector
+    slopes: Vector | None = None
+    impact: Vector | None = None
+    squares: Vector | None = None
+
+    @classmethod
+    def of_side(cls, side: Side, scales: Vector, centre: int, origin: Vector) -> "OwnSum":
+        return cls(side.size * scales, centre, origin, side.tilt * scales if side.tilt else None)
+
+    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
+        """Each asset's. The last axis of `weights` runs over `assets`."""
+        x = weights - self.origin[assets]
+        size = np.abs(x)
+        total: Matrix = size * (0.0 if self.coefficients is None else self.coefficients[assets])
+        if self.slopes is not None:
+            total += self.slopes[assets] * x
+        if self.impact is not None:
+            total += self.impact[assets] * size * np.sqrt(size)
+        if self.squares is not None:
+            total += self.squares[assets] * x * x
+        return total
 
     def value(self, weights: Vector) -> float:
-        return float(self.coefficients.dot(np.abs(weights - self.origin)))
+        plain = self.slopes is None and self.impact is None and self.squares is None
+        if plain and self.coefficients is not None:
+            return float(self.coefficients.dot(np.abs(weights - self.origin)))
+        return float(self.terms(weights).sum())
 
     def gradient(self, weights: Vector) -> Vector:
-        return self.coefficients * np.sign(weights - self.origin)
+        x = weights - self.origin
+        parts = (
+            (self.coefficients, np.sign(x)),
+            (self.slopes, 1.0),
+            (self.impact, 1.5 * np.sign(x) * np.sqrt(np.abs(x))),
+            (self.squares, 2 * x),
+        )
+        return sum((a * b for a, b in parts if a is not None), np.zeros(x.size))
 
     def unit(self) -> float:
-        return rms(self.coefficients) or 1.0
+        """A typical slope."""
+        unit = 0.0 if self.coefficients is None else rms(self.coefficients)
+        if self.impact is not None:
+            unit = max(unit, 0.1 * rms(self.impact))
+        if self.squares is not None:
+            unit = max(unit, rms(self.squares) / sqrt(self.origin.size))
+        return unit or 1.0
+
+    def add_to(self, own: OwnTerms, price: float) -> None:
+        """But for a constant."""
+        parts = {KINKS + self.centre: self.coefficients, SLOPE: self.slopes, IMPACT: self.impact}
+        for layer, part in parts.items():
+            if part is not None:
+                own.layers[layer] += price * part
+        if self.squares is not None:
+            own.layers[SQUARE] += price * self.squares
+            shift = own.places[Centre.HOLDINGS] - self.origin
+            own.layers[SLOPE] += 2 * price * self.squares * shift
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,8 +124,13 @@ class Risk:
 
     model: RiskModel
     uncertainty: float
-    centre: Centre
+    centre: int
     origin: Vector
+
+    @property
+    def key(self) -> "RiskKey":
+        """The same for limits that bound the same risk."""
+        return id(self.model), self.centre
 
     def parts(self, weights: Vector) -> Vector:
         """The vector (r + n + 1,) whose norm is the risk: common, specific and robust parts."""
@@ -107,6 +172,31 @@ class LargestSum:
 
 
 @dataclass(frozen=True, slots=True)
+class GroupSums:
+    """Per group, the sum of one side of w_i - origin_i over its members."""
+
+    members: Indices  # each asset's group; -1 for none
+    count: int
+    side: Side
+    centre: int
+    origin: Vector
+
+    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
+        x = weights - self.origin[assets]
+        return self.side.size * np.abs(x) + self.side.tilt * x
+
+    def values(self, weights: Vector) -> Vector:
+        return np.bincount(self.members + 1, self.terms(weights), self.count + 1)[1:]  # type: ignore[return-value]
+
+    def weighted(self, prices: Vector) -> Linear | OwnSum:
+        """The sum of each group's sum times its price."""
+        scales = np.append(prices, 0.0)[self.members]
+        if self.side.size:
+            return OwnSum.of_side(self.side, scales, self.centre, self.origin)
+        return Linear(scales, -float(scales.dot(self.origin)))
+
+
+@dataclass(frozen=True, slots=True)
 class Each:
     """Per asset, w_i - origin_i; or with `size`, |w_i - origin_i| / size_i."""
 
@@ -140,5 +230,6 @@ class NonzeroCount:
         return float(np.count_nonzero(weights != self.origin))
 
 
-ScalarForm: TypeAlias = Linear | AbsSum | Risk | LargestSum
-Form: TypeAlias = ScalarForm | Each | NonzeroSize | NonzeroCount
+RiskKey: TypeAlias = tuple[int, int]
+ScalarForm: TypeAlias = Linear | OwnSum | Risk | LargestSum
+Form: TypeAlias = ScalarForm | GroupSums | Each | NonzeroSize | NonzeroCount

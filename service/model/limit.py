@@ -4,6 +4,7 @@ A quantity holds no market data, so the same limit serves every day of a back-te
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import inf
 from typing import TYPE_CHECKING, ClassVar
@@ -13,7 +14,7 @@ import numpy as np
 from service.errors import listed
 from service.model import forms
 from service.model.arrays import Vector, names_where
-from service.model.forms import Centre
+from service.model.own_terms import Centre
 from service.model.source import Source
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class Quantity(ABC):
     fraction: ClassVar[bool] = True  # reads well as a percentage
     periodic: ClassVar[bool] = False  # depends on the length of a period
     particular: ClassVar[bool] = False  # the kind alone does not say what is bounded
+    squared: ClassVar[bool] = False  # given as a floor under the reciprocal of its form
     active: bool = False
 
     @abstractmethod
@@ -43,6 +45,10 @@ class Quantity(ABC):
         if self.per_asset and bounded.any() and not bounded.all():
             return f"{noun} in {listed(names_where(problem.assets, bounded), 3)}"
         return noun
+
+    def entries(self, problem: "Problem") -> Sequence[str]:
+        """What an array of bounds has one for."""
+        return problem.assets
 
     @property
     def centre(self) -> Centre:
@@ -62,6 +68,7 @@ class Limit:
     upper: float | Vector = inf
     priority: float = inf
     source: Source = field(default_factory=Source)
+    relax_order: int | None = None  # when it gives way, if the hard limits cannot all hold
 
     @property
     def soft(self) -> bool:

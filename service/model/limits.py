@@ -1,15 +1,16 @@
 """The kinds of limit, one small class each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import sqrt
 from typing import TYPE_CHECKING
 
 from service.errors import listed
 from service.model import forms
-from service.model.arrays import Vector, filled, names_where
-from service.model.forms import Centre
+from service.model.arrays import Indices, Vector, filled, names_where
 from service.model.limit import Limit, Quantity
+from service.model.own_terms import Centre
+from service.model.risk import RiskModel
 
 if TYPE_CHECKING:
     from service.model.problem import Problem
@@ -49,27 +50,92 @@ class Cash(Quantity):
         return forms.Linear(filled(problem.size, -1.0), 1.0, cash=1.0)
 
 
+@dataclass(frozen=True)
 class Leverage(Quantity):
     kind = "leverage"
+    side: str = "gross"
 
-    def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(filled(problem.size, 1.0), self.centre, problem.centres[self.centre])
+    def form(self, problem: "Problem") -> forms.OwnSum:
+        ones, origin = filled(problem.size, 1.0), problem.centres[self.centre]
+        return forms.OwnSum.of_side(forms.SIDES[self.side], ones, self.centre, origin)
+
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return "leverage" if self.side == "gross" else f"{self.side} book"
 
 
+@dataclass(frozen=True)
 class Turnover(Quantity):
     kind = "turnover"
     periodic = True
+    side: str = "both"
 
-    def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(filled(problem.size, 0.5), Centre.HOLDINGS, problem.holdings)
+    def form(self, problem: "Problem") -> forms.OwnSum:
+        side = forms.SIDES[{"both": "gross", "buy": "long", "sell": "short"}[self.side]]
+        scales = filled(problem.size, 0.5 if self.side == "both" else 1.0)
+        return forms.OwnSum.of_side(side, scales, Centre.HOLDINGS, problem.holdings)
+
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return {"both": "turnover", "buy": "sum of purchases", "sell": "sum of sales"}[self.side]
 
 
+class TradingCost(Quantity):
+    kind = "trading_cost"
+
+    def form(self, problem: "Problem") -> forms.OwnSum:
+        return problem.costs.of_trading(problem.holdings)
+
+
+class EffectiveHoldings(Quantity):
+    kind = "effective_holdings"
+    noun = "sum of squared weights"
+    fraction = False
+    squared = True
+
+    def form(self, problem: "Problem") -> forms.OwnSum:
+        origin = problem.centres[Centre.ZERO]
+        return forms.OwnSum(None, Centre.ZERO, origin, squares=filled(problem.size, 1.0))
+
+
+@dataclass(frozen=True)
 class Risk(Quantity):
     kind = "risk"
     periodic = True
+    part: str = "total"
+    risk_model: RiskModel | None = None
+    benchmark: Vector | None = None
 
     def form(self, problem: "Problem") -> forms.Risk:
-        return problem.worst_case_risk(self.centre)
+        model, uncertainty = (
+            self.risk_model or problem.risk,
+            problem.forecast.covariance_uncertainty,
+        )
+        if self.part != "total":
+            model, uncertainty = model.parts[self.part], 0.0
+        centre = self.centre if self.benchmark is None else problem.centre_at(self.benchmark)
+        return forms.Risk(model, uncertainty, centre, problem.centres[centre])
+
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return "risk" if self.part == "total" else f"{self.part} risk"
+
+
+@dataclass(frozen=True)
+class Group(Quantity):
+    kind = "group"
+    particular = True
+    by: str
+    labels: tuple[str, ...]
+    members: Indices  # each asset's place in `labels`; -1 for none
+    side: str = "net"
+
+    def form(self, problem: "Problem") -> forms.GroupSums:
+        side, origin = forms.SIDES[self.side], problem.centres[self.centre]
+        return forms.GroupSums(self.members, len(self.labels), side, self.centre, origin)
+
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return f"{'' if self.side == 'net' else f'{self.side} '}weight by {self.by!r}"
+
+    def entries(self, problem: "Problem") -> Sequence[str]:
+        return self.labels
 
 
 class ExpectedReturn(Quantity):
@@ -83,8 +149,8 @@ class ExpectedReturn(Quantity):
 class LiquidationCost(Quantity):
     kind = "liquidation_cost"
 
-    def form(self, problem: "Problem") -> forms.AbsSum:
-        return forms.AbsSum(problem.costs.half_spread, Centre.ZERO, problem.centres[Centre.ZERO])
+    def form(self, problem: "Problem") -> forms.OwnSum:
+        return forms.OwnSum(problem.costs.half_spread, Centre.ZERO, problem.centres[Centre.ZERO])
 
 
 @dataclass(frozen=True)

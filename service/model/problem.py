@@ -10,8 +10,8 @@ import numpy as np
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.costs import Costs
-from service.model.forms import Centre
 from service.model.limit import Limit
+from service.model.own_terms import Centre
 from service.model.risk import RiskModel
 
 
@@ -55,12 +55,20 @@ class Problem:
 
     @cached_property
     def centres(self) -> Matrix:
-        """(3, n), indexed by `Centre`."""
+        """A row for each `Centre`, and then one for each other benchmark that a limit has."""
         centres = np.zeros((3, self.size))
         centres[Centre.HOLDINGS] = self.holdings
         if self.benchmark is not None:
             centres[Centre.BENCHMARK] = self.benchmark
+        for limit in self.limits:
+            own = getattr(limit.quantity, "benchmark", None)
+            if own is not None and not (centres[Centre.BENCHMARK :] == own).all(axis=1).any():
+                centres = np.vstack((centres, own))
         return centres
+
+    def centre_at(self, benchmark: Vector) -> int:
+        same = (self.centres[Centre.BENCHMARK :] == benchmark).all(axis=1)
+        return Centre.BENCHMARK + int(np.argmax(same))
 
     @cached_property
     def limit_forms(self) -> tuple[forms.Form, ...]:

@@ -1,21 +1,20 @@
 """The convex part of a problem in canonical form, which all solvers and their check share.
 
-minimise    cost'w + sum_c kinks[c]'|w - centres[c]| + impact'|w - holdings|^(3/2)
-            + risk_aversion * risk(w)^2 + the penalties of soft rows and boxes
-subject to  the hard rows and boxes
+minimise    the assets' own terms + risk_aversion * risk(w)^2 + the soft limits' penalties
+subject to  the hard rows, blocks of groups, and boxes
 """
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import inf
+from math import inf, sqrt
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from service.model import forms, limits
-from service.model.arrays import Matrix, Vector, filled, rms
-from service.model.forms import Centre
-from service.model.problem import Problem
+from service.model import forms
+from service.model.arrays import Indices, Mask, Matrix, Vector, filled
+from service.model.own_terms import EVERYONE, IMPACT, KINKS, SLOPE, SQUARE, OwnTerms
 
 HARD_TOLERANCE = 1e-9
 NO_BOUND = 1e6  # a loose bound this many units away means none, and would only hurt accuracy
@@ -56,26 +55,55 @@ class Box(NamedTuple):
         return isinstance(self.size, np.ndarray)
 
 
+class Block(NamedTuple):
+    """lower <= the groups' sums <= upper. Its unit is that of weights."""
+
+    lower: Vector
+    upper: Vector
+    priority: float
+    limit: int
+    form: forms.GroupSums
+
+    @property
+    def bounded(self) -> Mask:
+        return (self.lower > -inf) | (self.upper < inf)
+
+    def violations(self, weights: Vector) -> Vector:
+        values = self.form.values(weights)
+        return np.maximum(np.maximum(values - self.upper, self.lower - values), 0.0)
+
+    def row(self, group: int) -> Row:
+        form = self.form.weighted(1.0 * (np.arange(self.lower.size) == group))
+        bounds = float(self.lower[group]), float(self.upper[group])
+        return Row(form, *bounds, self.priority, 1.0, self.limit)
+
+
 @dataclass(frozen=True)
 class Program:
-    centres: Matrix  # (3, n)
-    cost: Vector
-    kinks: Matrix  # (3, n)
-    impact: Vector
+    own: OwnTerms
     risk: forms.Risk
     risk_aversion: float
     rows: tuple[Row, ...]
     boxes: tuple[Box, ...]
+    blocks: tuple[Block, ...] = ()
     constant: float = 0.0  # the maximised objective is this minus the minimised one
     cash_return: float = 0.0
 
     @property
     def size(self) -> int:
-        return len(self.cost)
+        return self.own.slope.size
 
     @property
-    def has_impact(self) -> bool:
-        return bool(np.count_nonzero(self.impact))
+    def centres(self) -> Matrix:
+        return self.own.places
+
+    @property
+    def parts(self) -> tuple[Row | Block | Box, ...]:
+        return *self.rows, *self.blocks, *self.boxes
+
+    @property
+    def sums(self) -> tuple[Row | Block, ...]:
+        return *self.rows, *self.blocks
 
     @cached_property
     def hard_bounds(self) -> tuple[Vector, Vector]:
@@ -90,110 +118,68 @@ class Program:
         return lower, upper
 
     @cached_property
-    def risks(self) -> dict[Centre, forms.Risk]:
-        """The distinct risk terms: total, active, both or neither."""
+    def risks(self) -> dict[forms.RiskKey, forms.Risk]:
+        """The distinct risk terms."""
         used = [row.form for row in self.rows if isinstance(row.form, forms.Risk)]
         if self.risk_aversion > 0:
             used.append(self.risk)
-        return {form.centre: form for form in used}
+        return {form.key: form for form in used}
 
     @cached_property
     def unit(self) -> float:
         """The size of a typical slope of the objective. Solvers divide by it."""
-        curvature = self.risk_aversion and 0.1 * self.risk_aversion * self.risk.unit() ** 2
-        slope = max(rms(self.cost), rms(self.kinks.ravel()), 0.1 * rms(self.impact), curvature)
-        if slope > 0:
+        sizes = (np.vecdot(self.own.layers, self.own.layers) / self.size).tolist()
+        curvature = self.risk_aversion and self.risk_aversion * self.risk.unit() ** 2
+        # What curves is taken at a tenth of its coefficient, as for a move of some percent.
+        curved = 0.1 * max(sqrt(sizes[IMPACT]), 0.1 * sqrt(sizes[SQUARE]), curvature)
+        if slope := max(sqrt(sizes[SLOPE]), sqrt(sum(sizes[KINKS:]) / 3), curved):
             return slope
-        soft = [row.priority * row.unit for row in self.rows] + [b.priority for b in self.boxes]
+        soft = [part.priority * getattr(part, "unit", 1.0) for part in self.parts]
         return max((priority for priority in soft if priority < inf), default=0.0) or 1.0
+
+    def penalties(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix | float:
+        """Each asset's, for being outside its soft boxes."""
+        total: Matrix | float = 0.0
+        for box in self.boxes:
+            if box.priority < inf:
+                outside = np.maximum(box.lower[assets] - weights, weights - box.upper[assets])
+                size = box.size if isinstance(box.size, float) else box.size[assets]
+                total = total + box.priority / size * np.maximum(outside, 0)
+        return total
+
+    def keeps_sums(self, weights: Vector) -> bool:
+        """Whether the hard rows and blocks hold."""
+        rows = (row for row in self.rows if row.priority == inf)
+        blocks = (block for block in self.blocks if block.priority == inf)
+        return all(row.violation(row.form.value(weights)) <= row.tolerance for row in rows) and all(
+            block.violations(weights).max() <= HARD_TOLERANCE for block in blocks
+        )
+
+    def with_parts(self, parts: Iterable[Row | Block | Box]) -> Self:
+        """With these instead of its own."""
+        given = list(parts)
+        rows = tuple(part for part in given if isinstance(part, Row))
+        blocks = tuple(part for part in given if isinstance(part, Block))
+        boxes = tuple(part for part in given if isinstance(part, Box))
+        return replace(self, rows=rows, blocks=blocks, boxes=boxes)
 
     def with_box(self, lower: Vector, upper: Vector) -> Self:
         return replace(self, boxes=(*self.boxes, Box(lower, upper, inf, INTERNAL)))
 
     def without_objective(self) -> Self:
         """Only the hard limits."""
-        return replace(
-            self,
-            cost=np.zeros(self.size),
-            kinks=np.zeros_like(self.kinks),
-            impact=np.zeros(self.size),
-            risk_aversion=0.0,
-            rows=tuple(row for row in self.rows if row.priority == inf),
-            boxes=tuple(box for box in self.boxes if box.priority == inf),
-            constant=0.0,
-            cash_return=0.0,
+        none = OwnTerms.none(self.centres)
+        bare = replace(self, own=none, risk_aversion=0.0, constant=0.0, cash_return=0.0)
+        return bare.with_parts(part for part in self.parts if part.priority == inf)
+
+    def softened(self, priority: float, limits: Container[int] | None = None) -> Self:
+        """Hard sums, or those of `limits`, cost `priority` per unit instead. With all of them so,
+        the program is feasible while its boxes are."""
+        return self.with_parts(
+            part._replace(priority=priority / getattr(part, "unit", 1.0))
+            if part.priority == inf
+            and not isinstance(part, Box)
+            and (limits is None or part.limit in limits)
+            else part
+            for part in self.parts
         )
-
-    def softened(self, priority: float) -> Self:
-        """Always feasible while the boxes are: hard rows cost `priority` per unit instead."""
-        rows = tuple(
-            row._replace(priority=priority / row.unit) if row.priority == inf else row
-            for row in self.rows
-        )
-        return replace(self, rows=rows)
-
-
-def to_program(problem: Problem) -> Program:
-    """Leaves out nonconvex limits. `max_sharpe` gives the ratio's numerator."""
-    objective, costs = problem.objective, problem.costs
-    kinks = np.zeros(problem.centres.shape)
-    # (-w)+ = (|w| - w) / 2
-    kinks[Centre.ZERO] = objective.hold_scale / 2 * costs.short
-    cost = -kinks[Centre.ZERO]
-    kinks[Centre.HOLDINGS] = objective.trade_scale * costs.half_spread
-    risk_aversion, constant, cash_return = 1.0, 0.0, 0.0
-    if objective.kind != "min_variance":
-        mean = problem.expected_return(objective.centre)
-        cost -= mean.coefficients
-        kinks[objective.centre] += problem.forecast.mean_uncertainty
-        risk_aversion, constant, cash_return = objective.risk_aversion, mean.constant, mean.cash
-    rows, boxes = _rows_and_boxes(problem)
-    return Program(
-        centres=problem.centres,
-        cost=cost,
-        kinks=kinks,
-        impact=objective.trade_scale * costs.impact,
-        risk=problem.worst_case_risk(objective.centre),
-        risk_aversion=risk_aversion,
-        rows=tuple(rows),
-        boxes=tuple(boxes),
-        constant=constant,
-        cash_return=cash_return,
-    )
-
-
-def _rows_and_boxes(problem: Problem) -> tuple[list[Row], list[Box]]:
-    rows, boxes = [], []
-    for index, (limit, form) in enumerate(zip(problem.limits, problem.limit_forms, strict=True)):
-        if limit.priority == 0:
-            continue
-        if isinstance(form, forms.Each):
-            boxes.append(_box(problem, index, form))
-        elif isinstance(form, forms.ScalarForm):
-            unit = form.unit()
-            far = NO_BOUND * max(unit, 1.0)
-            lower = float(limit.lower) if limit.lower > -far else -inf
-            upper = float(limit.upper) if limit.upper < far else inf
-            if lower > -inf or upper < inf:
-                rows.append(Row(form, lower, upper, limit.priority, unit, index))
-    borrow = problem.objective.hold_scale * problem.costs.borrow
-    if borrow > 0:
-        # Paying for negative cash is a soft floor at zero.
-        rows.append(Row(limits.Cash().form(problem), 0.0, inf, borrow, 1.0, INTERNAL))
-    if problem.frozen is not None:
-        room = np.where(problem.frozen, 0.0, inf)
-        boxes.append(Box(problem.holdings - room, problem.holdings + room, inf, INTERNAL))
-    return rows, boxes
-
-
-def _box(problem: Problem, index: int, form: forms.Each) -> Box:
-    limit = problem.limits[index]
-    if form.size is None:
-        lower, upper = form.origin + limit.lower, form.origin + limit.upper
-    else:
-        room = form.size * limit.upper
-        room[room >= NO_BOUND] = inf
-        lower, upper = form.origin - room, form.origin + room
-    if problem.frozen is not None:
-        lower[problem.frozen], upper[problem.frozen] = -inf, inf
-    return Box(lower, upper, limit.priority, index, 1.0 if form.size is None else form.size)

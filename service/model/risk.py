@@ -59,6 +59,17 @@ class RiskModel:
     def typical_volatility(self) -> float:
         return rms(self.volatility) or 1.0
 
+    @cached_property
+    def has_common_part(self) -> bool:
+        return bool(self.root.any())
+
+    @cached_property
+    def parts(self) -> dict[str, "RiskModel"]:
+        return {
+            "factor": RiskModel(self.root, np.zeros(self.specific.size), self.factors),
+            "idiosyncratic": RiskModel(np.zeros((self.specific.size, 1)), self.specific),
+        }
+
     @property
     def nbytes(self) -> int:
         loadings = self.factors.loadings.nbytes if self.factors else 0

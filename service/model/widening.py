@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from math import ceil, floor, log10
+from math import floor, log10
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,15 @@ _DIGITS = 4  # of the amount, beyond its first, that a changed bound keeps
 
 
 class Widening(NamedTuple):
-    """A mask says which assets' bounds move. One bound for all assets moves if any must."""
+    """A mask says which assets' or groups' bounds move. As advice, one bound for all moves if any
+    must. Once `applied` by the service, it moves for those alone, and as far as `changes` says."""
 
     limit: int
     amount: float  # per period
     lower: bool | Mask = False
     upper: bool | Mask = False
     least: bool = True  # whether nothing less would do
+    applied: bool = False
 
     @property
     def sides(self) -> dict[int, bool | Mask]:
@@ -40,28 +42,40 @@ def widened(problem: Problem, widenings: Iterable[Widening]) -> Problem:
 
 def moved_bound(limit: Limit, widening: Widening, side: int) -> float | Vector:
     bound, which = (limit.upper, widening.upper) if side > 0 else (limit.lower, widening.lower)
-    if isinstance(bound, np.ndarray):
-        return np.where(which, bound + side * widening.amount, bound)
-    return bound + side * widening.amount if np.any(which) else bound
+    if not np.any(which):
+        return bound
+    moved = bound + side * widening.amount
+    if widening.applied:
+        written = _written(limit, widening, side)
+        moved = 1 / written if limit.quantity.squared else written / limit.source.field(side).scale
+    if isinstance(bound, np.ndarray) or (widening.applied and not np.all(which)):
+        return np.where(which, moved, bound)
+    return float(moved)
 
 
 def changes(problem: Problem, widening: Widening) -> Iterator[Change]:
-    """In each field's own unit, and rounded outwards to a few digits."""
     limit = problem.limits[widening.limit]
     for side, which in widening.sides.items():
-        field, bound = limit.source.field(side), moved_bound(limit, widening, side)
-        places = {field.pointer: bound}
-        if isinstance(bound, np.ndarray):
-            assets = np.flatnonzero(which & np.isfinite(bound)).tolist()
-            places = {
-                pointer_to(field.pointer, problem.assets[i] if field.by_id else i): bound[i]
-                for i in assets
-            }
-        digits = _DIGITS - floor(log10(widening.amount * field.scale))
-        for pointer, value in places.items():
-            steps = ceil(side * float(value) * field.scale * 10.0**digits - 1e-6)
-            rounded = round(side * steps / 10.0**digits, digits) + 0.0
-            yield Change(pointer, rounded if limit.quantity.convex else max(rounded, 0.0))
+        field, values = limit.source.field(side), _written(limit, widening, side)
+        if not values.ndim:
+            yield Change(field.pointer, float(values))
+            continue
+        names = limit.quantity.entries(problem)
+        for i in np.flatnonzero(which & np.isfinite(values)).tolist():
+            pointer = pointer_to(field.pointer, names[i] if field.by_id else i)
+            yield Change(pointer, float(values[i]))
+
+
+def _written(limit: Limit, widening: Widening, side: int) -> Vector:
+    """The moved bound in its field's own unit, rounded outwards to a few digits."""
+    bound = np.asarray((limit.upper if side > 0 else limit.lower) + side * widening.amount)
+    if limit.quantity.squared:
+        return np.asarray(np.floor(1e6 / bound + 1e-6) / 1e6)
+    scale = limit.source.field(side).scale
+    digits = _DIGITS - floor(log10(widening.amount * scale))
+    steps = side * np.ceil(side * bound * scale * 10.0**digits - 1e-6)
+    rounded = (steps / 10.0**digits if digits >= 0 else steps * 10.0**-digits) + 0.0
+    return np.asarray(rounded if limit.quantity.convex else np.maximum(rounded, 0.0))
 
 
 def padded(amount: float, unit: float) -> float:

@@ -1,5 +1,8 @@
 """Limits and their figures, in words and in the unit in which they were given."""
 
+import numpy as np
+
+from service.model.evaluation import LimitState
 from service.model.limit import Limit
 from service.model.problem import Problem
 
@@ -40,3 +43,11 @@ def percent(fraction: float, digits: int = 3) -> str:
 
 def sentence(text: str) -> str:
     return f"{text[:1].upper()}{text[1:]}."
+
+
+def how_missed(problem: Problem, limit: Limit, state: LimitState) -> str:
+    """The quantity's level, and for groups the one that is furthest out."""
+    level = f"at {figure(limit, 1 if np.all(state.value > limit.upper) else -1, state.value, 4)}"
+    if state.group_violations is None:
+        return level
+    return f"{level} in {limit.quantity.entries(problem)[int(state.group_violations.argmax())]!r}"
