@@ -4,7 +4,8 @@ from math import inf, sqrt
 
 import numpy as np
 
-from service.model.arrays import Matrix, Vector
+from service.model.arrays import Indices, Matrix, Vector
+from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
 from service.solvers.jit import kernel
 from service.solvers.structured.state import Assets, Point, Step
 
@@ -37,30 +38,31 @@ def segments(
 
 
 @kernel
-def respond(assets: Assets, point: Point) -> None:
-    """Set `point.weights` to the minimisers at its prices, landing exactly on bends and bounds.
+def respond(assets: Assets, terms: Matrix, weights: Vector, segment: Indices) -> None:
+    """Set `weights` to the minimisers of `terms`, landing exactly on bends and bounds.
 
     Each segment's own stationary point falls as the segments go up, so the minimiser is
     a running median of those points and the edges between them.
     """
-    price, kinks, curvature = point.price, point.kinks, point.curvature
-    weights, segment, centres, impact = point.weights, point.segment, assets.centres, assets.impact
-    size = price.size
+    price, curvature, impact = terms[SLOPE], terms[SQUARE], terms[IMPACT]
+    size, places = price.size, assets.places
     trial = np.empty(size)
     for s in range(len(assets.edges)):
         edges, slopes = assets.edges[s], assets.slopes[s]
         for i in range(size):
             trial[i] = price[i] + slopes[i]
-        for c in range(3):
-            kink, centre = kinks[c], centres[c]
+        for p in assets.kinked:
+            kink, centre = terms[KINKS + p], places[p]
             for i in range(size):
                 amount = kink[i]
                 trial[i] += amount if edges[i] >= centre[i] else -amount
-        if impact.size:
-            held = centres[1]
+        if assets.has_impact:
+            held = places[1]
             for i in range(size):
                 pull = -(trial[i] + curvature[i] * held[i])
-                spread = impact[i] + sqrt(impact[i] ** 2 + 4 * curvature[i] * abs(pull))
+                spread = 1.5 * impact[i] + sqrt(
+                    2.25 * impact[i] ** 2 + 4 * curvature[i] * abs(pull)
+                )
                 root = 2 * pull / (spread + 1e-300)
                 trial[i] = held[i] + root * abs(root)
         else:
@@ -85,6 +87,29 @@ def respond(assets: Assets, point: Point) -> None:
 
 
 @kernel
+def derivatives(assets: Assets, terms: Matrix, weights: Vector) -> tuple[Vector, Vector]:
+    """Of each asset's terms, just below its weight and just above."""
+    size = weights.size
+    down, up = np.empty(size), np.empty(size)
+    for i in range(size):
+        down[i] = up[i] = terms[SLOPE, i] + terms[SQUARE, i] * weights[i] + assets.slopes[0, i]
+    for i in range(size if assets.has_impact else 0):
+        trade = weights[i] - assets.places[1, i]
+        down[i] = up[i] = up[i] + 1.5 * terms[IMPACT, i] * np.sign(trade) * sqrt(abs(trade))
+    for s in range(1, len(assets.edges)):
+        edges, before, after = assets.edges[s], assets.slopes[s - 1], assets.slopes[s]
+        for i in range(size):
+            down[i] += after[i] - before[i] if edges[i] < weights[i] else 0.0
+            up[i] += after[i] - before[i] if edges[i] <= weights[i] else 0.0
+    for p in assets.kinked:
+        kinks, place = terms[KINKS + p], assets.places[p]
+        for i in range(size):
+            down[i] += kinks[i] if weights[i] > place[i] else -kinks[i]
+            up[i] += kinks[i] if weights[i] >= place[i] else -kinks[i]
+    return down, up
+
+
+@kernel
 def follow(assets: Assets, point: Point, step: Step) -> tuple[Vector, bool]:
     """The weights after the step's own move, which removes the rounding noise that a weak pull
     leaves in them; and true. If that move would pass a bend, the weights as they are."""
@@ -105,11 +130,11 @@ def follow(assets: Assets, point: Point, step: Step) -> tuple[Vector, bool]:
 def settle(assets: Assets, weights: Vector) -> None:
     """Put weights within rounding of a bend or a bound exactly there."""
     for i in range(weights.size):
-        for c in (2, 1, 0):
-            if abs(weights[i] - assets.centres[c, i]) <= _DUST:
-                weights[i] = assets.centres[c, i]
+        for p in range(len(assets.places) - 1, -1, -1):
+            if abs(weights[i] - assets.places[p, i]) <= _DUST:
+                weights[i] = assets.places[p, i]
         for s in range(1, len(assets.edges)):
-            if abs(weights[i] - assets.edges[s, i]) <= _DUST and weights[i] != assets.centres[1, i]:
+            if abs(weights[i] - assets.edges[s, i]) <= _DUST and weights[i] != assets.places[1, i]:
                 weights[i] = assets.edges[s, i]
         if weights[i] <= assets.lower[i] + _DUST:
             weights[i] = assets.lower[i]

@@ -5,126 +5,216 @@ linear or the covariance singular. It is re-anchored and weakened until it exert
 """
 
 from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from service.model.arrays import Vector
+from service.model.arrays import Matrix, Vector
+from service.model.own_terms import SLOPE, SQUARE
 from service.solvers.check import LARGEST_WEIGHT
 from service.solvers.jit import kernel
 from service.solvers.structured.assets import follow, respond, settle
 from service.solvers.structured.blas import dot, largest
+from service.solvers.structured.groups import balance
 from service.solvers.structured.newton import newton_step
 from service.solvers.structured.prices import advance, measure, reprice
-from service.solvers.structured.state import ROBUST, Assets, Point, Risk, Rows, Step
+from service.solvers.structured.state import (
+    DIVERGED,
+    ROBUST,
+    Assets,
+    Groups,
+    Point,
+    Risk,
+    Rows,
+    Step,
+)
 from service.solvers.structured.theta import least_theta, mismatch, next_theta
 
 CONVERGED, STALLED, INFEASIBLE, UNBOUNDED = range(4)
-_TOLERANCE = 1e-11
-_DIVERGED = 1e8
 _MOST_STEPS = 1000
-_TRIES_PER_ANCHOR = 12
-_WEAKENING = 40.0
-_LEAST_PULL = 1e-8
+# An inner search ends at this share of what the one around it still misses by, but never with an
+# error above the second. More exactness would be thrown away by the next outer step.
+_INNER_SHARE, _ROUGHEST = 0.3, 0.1
+_TRIES_PER_ANCHOR = 12  # of theta, which then waits for a weaker pull
+_WEAKENING = 40.0  # of the pull, at each new anchor
+_LEAST_PULL = 1e-8  # below this, rounding in the prices would move the weights too far
+_TRUSTED = 3.0  # theta's error brackets its root only at this many times the inner one
+_DROWNED = 0.3  # of the pull, or of other risks: a theta that curves less hardly shows
+_LEAP = 5.0  # a step of theta by this factor says that its root is far off
+_GUESSED_REACH = 0.3  # of the multipliers: how far one that no row determines moves in a prediction
+_GROWTH = 10.0  # of that reach, after a whole step
+_LEAST_RISK = 1e-3  # of a typical asset's, as the scale for the factors' residual
+
+
+class Outer(NamedTuple):
+    """Where the two outer searches stand."""
+
+    theta: float
+    pull: float
+    low: float  # these two bracket theta's root, for the present anchor
+    high: float
+    tries: int
 
 
 @kernel
 def iterate(
+    own: Matrix,
     assets: Assets,
+    groups: Groups,
     rows: Rows,
     risk: Risk,
     weights: Vector,
     duals: Vector,
+    group_duals: Vector,
     theta: float,
     pull: float,
+    tolerance: float,
 ) -> tuple[int, int, float]:
-    """Improve `weights` and `duals` in place. Returns the outcome, the steps and the risk's
+    """Improve `weights` and the duals in place. Returns the outcome, the steps and the risk's
     multiplier."""
-    size = weights.size
-    theta, pull = max(theta, least_theta(risk)), pull * sqrt(size)
+    outer = Outer(max(theta, least_theta(risk)), pull * sqrt(weights.size), 0.0, inf, 0)
     anchor = weights.copy()
     excess, exposure, value = measure(assets, rows, risk, weights)
-    duals[ROBUST] = theta * risk.robust * excess[ROBUST]
-    point = Point(
-        duals,
-        exposure.copy(),
-        np.dot(risk.root, exposure),
-        np.empty(size),
-        np.empty((3, size)),
-        np.empty(size),
-        weights,
-        np.zeros(size, np.int64),
+    point = _first_point(
+        own, rows, risk, weights, duals, group_duals, excess, exposure, outer.theta
     )
-    reprice(assets, rows, risk, point, theta, pull, anchor)
-    respond(assets, point)
-    low, high, reach, tries = 0.0, inf, 1.0, 0
-    predicting = False
+    reprice(own, rows, risk, point, outer.theta, outer.pull, anchor)
+    respond(assets, point.terms, weights, point.segment)
+    if groups.lower.size:
+        balance(assets, groups, point)
+    reach, predicting = 1.0, False
     for steps in range(1, _MOST_STEPS + 1):
+        theta, factors_theta = outer.theta, outer.theta + risk.further
         if not predicting:
             excess, exposure, value = measure(assets, rows, risk, weights)
-        drift, residuals = exposure - point.exposure, excess.copy()
-        if risk.robust > 0:
-            residuals[ROBUST] -= duals[ROBUST] / (theta * risk.robust)
-        room = 0.3 * largest(duals) + 0.3 if predicting else reach
-        step = newton_step(assets, rows, risk, point, theta, residuals, drift, room)
+        drift, residuals = exposure - point.exposure, excess - rows.give * duals
+        room = _GUESSED_REACH * (largest(duals) + 1) if predicting else reach
+        step = newton_step(assets, groups, rows, risk, point, theta, residuals, drift, room)
         if not step.solved:
             break
-        if predicting:
-            # Theta or the anchor moved. Follow them as if no asset met a bend on the way.
-            advance(assets, rows, risk, point, step, theta, 0.0)
-            predicting = False
-            continue
-
-        # No inner search needs to be much more exact than the one around it still is.
-        force = pull * largest(weights - anchor)
-        wanted = max(min(0.3 * force, 0.1), _TOLERANCE)
-        risk_scale = max(value, 1e-3 * risk.unit)
-        error = max(_error(rows, duals, residuals), sqrt(dot(drift, drift)) / risk_scale)
         corrected, clear = follow(assets, point, step)
-        noise = _noise(point, step) * max(risk.unit / risk_scale, 1.0) if clear else 0.0
-        if error > max(wanted, noise, min(0.3 * abs(mismatch(risk, theta, value)), 0.1)):
-            rise = dot(step.duals, residuals) + theta * dot(step.exposure, drift)
-            if advance(assets, rows, risk, point, step, theta, rise) == 1:
-                reach = max(reach, 10 * largest(step.duals))
-            if _diverged(rows, duals):
+        force = outer.pull * largest(weights - anchor)
+        wanted = max(min(_INNER_SHARE * force, _ROUGHEST), tolerance)
+        error = _error(rows, risk, duals, residuals, drift, value)
+        if predicting or error > max(wanted, _excused(risk, point, step, theta, value, clear)):
+            # After theta or the anchor moved, follow them as if no asset met a bend on the way.
+            rise = dot(step.duals, residuals) + factors_theta * dot(step.exposure, drift)
+            rise = 0.0 if predicting else rise
+            share = advance(assets, groups, rows, risk, point, step, factors_theta, rise)
+            if share == 1 and not predicting:
+                reach = max(reach, _GROWTH * largest(step.duals))
+            if not predicting and _diverged(rows, groups, point):
                 return INFEASIBLE, steps, 0.0
+            predicting = False
             continue
 
         estimate = measure(assets, rows, risk, corrected)[2] if clear else value
         theta_error = mismatch(risk, theta, estimate)
-        if abs(theta_error) > wanted and tries < _TRIES_PER_ANCHOR:
-            tries += 1
-            if abs(theta_error) > 3 * error:
-                low, high = (theta, high) if theta_error > 0 else (low, theta)
-            theta = next_theta(risk, theta, estimate, step.variance_slope, low, high)
-            drowned = 0.3 * pull / (risk.unit**2 * size)  # below this, the pull hides the risk
-            if theta_error > 0 and high == inf:
-                theta = max(theta, drowned)
-            elif theta < drowned and low == 0:
-                theta = 0.0
-            theta = max(theta, least_theta(risk))
-            if theta * risk.unit**2 > 100 * _DIVERGED and risk.priorities.sum() == inf:
+        if abs(theta_error) > wanted and outer.tries < _TRIES_PER_ANCHOR:
+            outer = _with_next_theta(outer, risk, estimate, step.variance_slope, theta_error, error)
+            if outer.theta * risk.unit**2 > 100 * DIVERGED and risk.priorities.sum() == inf:
                 return INFEASIBLE, steps, 0.0
-        elif force > _TOLERANCE or abs(theta_error) > 10 * _TOLERANCE:
+        elif force > tolerance or abs(theta_error) > 10 * tolerance:
             if largest(weights) > LARGEST_WEIGHT:
                 return UNBOUNDED, steps, 0.0
-            if theta_error != 0 and tries < _TRIES_PER_ANCHOR:
-                # Theta's next step rides along with the anchor's, at no extra cost.
-                guess = next_theta(risk, theta, estimate, step.variance_slope, 0.0, inf)
-                theta = guess if 0.5 * theta < guess < 2 * theta else theta
-                theta = max(theta, least_theta(risk))
+            outer = _for_next_anchor(outer, risk, estimate, step.variance_slope, theta_error)
             _copy(anchor, weights)
-            pull = max(pull / _WEAKENING, _LEAST_PULL * sqrt(size))
-            low, high, tries = 0.0, inf, 0
         else:
-            _copy(weights, corrected)
-            settle(assets, weights)
-            if clear:
-                _copy(duals, duals + step.duals)
+            _finish(assets, point, step, corrected, clear)
             slack = theta <= least_theta(risk)
-            return CONVERGED, steps, 0.0 if slack else (theta - 2 * risk.aversion) * estimate
-        reprice(assets, rows, risk, point, theta, pull, anchor)
+            outcome = INFEASIBLE if _diverged(rows, groups, point) else CONVERGED
+            return outcome, steps, 0.0 if slack else (theta - 2 * risk.aversion) * estimate
+        reprice(own, rows, risk, point, outer.theta, outer.pull, anchor)
         predicting = True
     return STALLED, _MOST_STEPS, 0.0
+
+
+@kernel
+def _first_point(
+    own: Matrix,
+    rows: Rows,
+    risk: Risk,
+    weights: Vector,
+    duals: Vector,
+    group_duals: Vector,
+    excess: Vector,
+    exposure: Vector,
+    theta: float,
+) -> Point:
+    """With the multipliers of the risk as the starting weights would have them."""
+    duals[ROBUST] = theta * risk.robust * excess[ROBUST]
+    for j in range(ROBUST + 1, duals.size):
+        if rows.give[j] > 0:
+            duals[j] = excess[j] / rows.give[j]
+    common, segment = np.dot(risk.root, exposure), np.zeros(weights.size, np.int64)
+    binding = np.zeros(group_duals.size, np.bool_)
+    return Point(duals, exposure.copy(), common, own.copy(), weights, segment, group_duals, binding)
+
+
+@kernel
+def _error(
+    rows: Rows, risk: Risk, duals: Vector, residuals: Vector, drift: Vector, value: float
+) -> float:
+    """The largest residual that its multiplier is free to answer."""
+    error = sqrt(dot(drift, drift)) / max(value, _LEAST_RISK * risk.unit)
+    for j in range(duals.size):
+        if duals[j] < rows.high[j] if residuals[j] > 0 else duals[j] > rows.low[j]:
+            error = max(error, abs(residuals[j]))
+    return error
+
+
+@kernel
+def _excused(
+    risk: Risk, point: Point, step: Step, theta: float, value: float, clear: bool
+) -> float:
+    """The error that theta's own would hide, or that rounding in the prices makes."""
+    total = 0.0
+    for i in step.free:
+        total += ((1 + abs(point.terms[SLOPE, i])) / point.terms[SQUARE, i]) ** 2
+    noise = 2e-15 * sqrt(total) * max(risk.unit / max(value, _LEAST_RISK * risk.unit), 1.0)
+    hidden = min(_INNER_SHARE * abs(mismatch(risk, theta, value)), _ROUGHEST)
+    return max(noise, hidden) if clear else hidden
+
+
+@kernel
+def _with_next_theta(
+    outer: Outer, risk: Risk, value: float, slope: float, theta_error: float, inner_error: float
+) -> Outer:
+    theta, pull, low, high, tries = outer
+    if abs(theta_error) > _TRUSTED * inner_error:
+        low, high = (theta, high) if theta_error > 0 else (low, theta)
+    theta = next_theta(risk, theta, value, slope, low, high)
+    drowned = _DROWNED * pull / (risk.unit**2 * risk.origin.size)
+    beside_others = _DROWNED * risk.stand_by
+    if theta_error > 0:
+        theta = max(theta, drowned if high == inf else 0.0)
+        if theta > _LEAP * outer.theta:
+            theta = max(theta, min(beside_others, high / _LEAP))
+    elif low == 0 and (theta < drowned or theta < min(beside_others, outer.theta / _LEAP)):
+        theta = 0.0
+    return Outer(max(theta, least_theta(risk)), pull, low, high, tries + 1)
+
+
+@kernel
+def _for_next_anchor(
+    outer: Outer, risk: Risk, value: float, slope: float, theta_error: float
+) -> Outer:
+    """A small step of theta rides along with the anchor's, at no extra cost."""
+    theta = outer.theta
+    if theta_error != 0 and outer.tries < _TRIES_PER_ANCHOR:
+        guess = next_theta(risk, theta, value, slope, 0.0, inf)
+        theta = max(guess if 0.5 * theta < guess < 2 * theta else theta, least_theta(risk))
+    pull = max(outer.pull / _WEAKENING, _LEAST_PULL * sqrt(risk.origin.size))
+    return Outer(theta, pull, 0.0, inf, 0)
+
+
+@kernel
+def _finish(assets: Assets, point: Point, step: Step, corrected: Vector, clear: bool) -> None:
+    _copy(point.weights, corrected)
+    settle(assets, point.weights)
+    # The groups' multipliers answer the others as they are, and have no part in the step.
+    if clear and not point.group_duals.size:
+        _copy(point.duals, point.duals + step.duals)
 
 
 @kernel
@@ -135,27 +225,8 @@ def _copy(target: Vector, source: Vector) -> None:
 
 
 @kernel
-def _error(rows: Rows, duals: Vector, residuals: Vector) -> float:
-    """The largest residual that its multiplier is free to answer."""
-    error = 0.0
-    for j in range(duals.size):
-        if duals[j] < rows.high[j] if residuals[j] > 0 else duals[j] > rows.low[j]:
-            error = max(error, abs(residuals[j]))
-    return error
-
-
-@kernel
-def _noise(point: Point, step: Step) -> float:
-    """How far rounding in the prices moves a sum of weights."""
-    total = 0.0
-    for i in step.free:
-        total += ((1 + abs(point.price[i])) / point.curvature[i]) ** 2
-    return 2e-15 * sqrt(total)
-
-
-@kernel
-def _diverged(rows: Rows, duals: Vector) -> bool:
-    for j in range(ROBUST + 1, duals.size):
-        if abs(duals[j]) > _DIVERGED and rows.high[j] - rows.low[j] == inf:
+def _diverged(rows: Rows, groups: Groups, point: Point) -> bool:
+    for j in range(ROBUST + 1, point.duals.size):
+        if abs(point.duals[j]) > DIVERGED and rows.high[j] - rows.low[j] == inf:
             return True
-    return False
+    return groups.priority == inf and largest(point.group_duals) > DIVERGED

@@ -22,7 +22,9 @@ from service.solvers.structured.blas import (
     solve_upper,
 )
 from service.solvers.structured.box_qp import minimise_in_box, solve_subsystem
-from service.solvers.structured.state import LINEAR, ROBUST, Assets, Point, Risk, Rows, Step
+from service.solvers.structured.gradients import gradients
+from service.solvers.structured.groups import project
+from service.solvers.structured.state import Assets, Groups, Point, Risk, Rows, Step
 
 _BLOCK = 128  # assets per rank update: few enough to stay in the cache
 
@@ -30,6 +32,7 @@ _BLOCK = 128  # assets per rank update: few enough to stay in the cache
 @kernel
 def newton_step(
     assets: Assets,
+    groups: Groups,
     rows: Rows,
     risk: Risk,
     point: Point,
@@ -42,14 +45,18 @@ def newton_step(
     not determine a multiplier, it moves by about `reach`."""
     free, working = _free_assets(point), _working_rows(rows, point.duals, excess)
     count, rank, m = free.size, drift.size, working.size
-    columns, curvature = _columns(assets, rows, risk, point, theta, drift, free, working)
+    columns, curvature = gradients(assets, rows, risk, point, theta, drift, free, working)
+    root, lines, theta = risk.root, free, theta + risk.further
+    if groups.lower.size:
+        root = project(assets, groups, point, free, root, columns, curvature)
+        lines = np.arange(count)
     in_factor_space = count > rank
     if in_factor_space:
-        factor = _factor_space_system(risk.root, theta, free, curvature, columns)
+        factor = _factor_space_system(root, theta, lines, curvature, columns)
         size, solved = rank, factor[rank:]
         gram = factor[rank:, rank:].copy()
     else:
-        factor = _asset_space_system(risk.root, theta, free, curvature)
+        factor = _asset_space_system(root, theta, lines, curvature)
         size, solved = count, columns
         gram = np.zeros((m + 2, m + 2))
     if not cholesky(factor, size):
@@ -73,9 +80,7 @@ def newton_step(
         low[a], high[a] = rows.low[j] - point.duals[j], rows.high[j] - point.duals[j]
     damping = max(largest(pull), 1e-12) / reach
     for a, j in enumerate(working):
-        system[a, a] += noise[a] + 1e-12 * system[a, a] + damping
-        if j == ROBUST:
-            system[a, a] += 1 / (theta * risk.robust)
+        system[a, a] += noise[a] + 1e-12 * system[a, a] + damping + rows.give[j]
     change, pinned = minimise_in_box(system, pull, low, high)
     coupling = gram[m + 1, :m].copy()
     variance_slope = gram[m + 1, m + 1] - dot(coupling, solve_subsystem(system, coupling, pinned))
@@ -91,16 +96,16 @@ def newton_step(
     if in_factor_space:
         for f in range(rank):
             exposure[f] -= mixed[f] / sqrt(theta)
-        for a, i in enumerate(free):
-            force = columns[m, a] - sqrt(theta) * dot(risk.root[i], mixed)
+        for a, i in enumerate(lines):
+            force = columns[m, a] - sqrt(theta) * dot(root[i], mixed)
             for b in range(m):
                 force += change[b] * columns[b, a]
             move[a] = -force / curvature[a]
     else:
-        for a, i in enumerate(free):
+        for a, i in enumerate(lines):
             move[a] = -mixed[a]
             for f in range(rank):
-                exposure[f] -= mixed[a] * risk.root[i, f]
+                exposure[f] -= mixed[a] * root[i, f]
     return Step(duals, exposure, free, move, variance_slope, True)
 
 
@@ -124,49 +129,6 @@ def _working_rows(rows: Rows, duals: Vector, excess: Vector) -> Indices:
             working[count] = j
             count += 1
     return working[:count]
-
-
-@kernel
-def _columns(
-    assets: Assets,
-    rows: Rows,
-    risk: Risk,
-    point: Point,
-    theta: float,
-    drift: Vector,
-    free: Indices,
-    working: Indices,
-) -> tuple[Matrix, Vector]:
-    """On the free assets: the rows' gradients, the force and the gradient of risk^2 / 2;
-    and beside these the curvature."""
-    m = working.size
-    columns, curvature = np.empty((m + 2, free.size)), np.empty(free.size)
-    weights, centres = point.weights, assets.centres
-    for b, j in enumerate(working):
-        for a, i in enumerate(free):
-            columns[b, a] = rows.coefficients[j, i]
-            if rows.centre[j] != LINEAR:
-                side = weights[i] - centres[rows.centre[j], i]
-                if side == 0:
-                    side = assets.edges[point.segment[i], i] - weights[i]
-                columns[b, a] *= 1.0 if side >= 0 else -1.0
-    robust = point.duals[ROBUST] / theta
-    for a, i in enumerate(free):
-        w = weights[i]
-        curvature[a] = point.curvature[i]
-        force = point.price[i] + assets.slopes[point.segment[i], i] + curvature[a] * w
-        edge = assets.edges[point.segment[i], i]
-        for c in range(3):
-            force += point.kinks[c, i] if edge >= centres[c, i] else -point.kinks[c, i]
-        if assets.impact.size:
-            root = sqrt(abs(w - centres[1, i]))
-            force += assets.impact[i] * root * np.sign(w - centres[1, i])
-            curvature[a] += 0.5 * assets.impact[i] / max(root, 1e-30)
-        x, lag = w - risk.origin[i], dot(risk.root[i], drift)
-        columns[m, a] = force + theta * lag
-        columns[m + 1, a] = point.common[i] + lag + risk.specific[i] * x
-        columns[m + 1, a] += robust * rows.coefficients[ROBUST, i] * np.sign(x)
-    return columns, curvature
 
 
 @kernel

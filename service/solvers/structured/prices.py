@@ -4,38 +4,68 @@ from math import sqrt
 
 import numpy as np
 
-from service.model.arrays import Matrix, Vector
+from service.model.arrays import Indices, Matrix, Vector
+from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
 from service.solvers.jit import kernel
 from service.solvers.structured.assets import respond
 from service.solvers.structured.blas import dot
-from service.solvers.structured.state import LINEAR, ROBUST, Assets, Point, Risk, Rows, Step
+from service.solvers.structured.groups import balance
+from service.solvers.structured.state import ROBUST, Assets, Groups, Point, Risk, Rows, Step
+
+_MOST_TRIALS = 60
+# A line search ends with the slope between these shares of what it was at the start.
+_OVERSHOT, _SHORT = -0.01, 0.2
+_FEW = 8  # a line is sparse with coefficients for fewer than one in this many assets
 
 
 @kernel
-def add_rows(rows: Rows, duals: Vector, price: Vector, kinks: Matrix) -> None:
-    for j in range(duals.size):
-        dual = duals[j]
+def few_coefficients(coefficients: Matrix) -> tuple[Indices, Indices]:
+    """`Rows.nonzero` and `Rows.starts`."""
+    lines, size = coefficients.shape
+    nonzero, starts = np.empty(lines * (size // _FEW), np.int64), np.zeros(lines + 1, np.int64)
+    for line in range(lines):
+        count, end = 0, starts[line]
+        for i in range(size):
+            count += int(coefficients[line, i] != 0)
+        for i in range(size if count <= size // _FEW else 0):
+            if coefficients[line, i] != 0:
+                nonzero[end] = i
+                end += 1
+        starts[line + 1] = end
+    return nonzero, starts
+
+
+@kernel
+def _add_rows(rows: Rows, duals: Vector, terms: Matrix, layers: Indices) -> None:
+    for t in range(layers.size):
+        dual = duals[rows.owner[t]]
         if dual != 0:
-            target = price if rows.centre[j] == LINEAR else kinks[rows.centre[j]]
-            coefficients = rows.coefficients[j]
-            for i in range(target.size):
+            line = rows.line[t]
+            target, coefficients = terms[layers[t]], rows.coefficients[line]
+            first, end = rows.starts[line], rows.starts[line + 1]
+            for k in range(first, end):
+                target[rows.nonzero[k]] += dual * coefficients[rows.nonzero[k]]
+            for i in range(target.size if first == end else 0):
                 target[i] += dual * coefficients[i]
 
 
 @kernel
 def reprice(
-    assets: Assets, rows: Rows, risk: Risk, point: Point, theta: float, pull: float, anchor: Vector
+    own: Matrix, rows: Rows, risk: Risk, point: Point, theta: float, pull: float, anchor: Vector
 ) -> None:
     """Prices from scratch. `pull` is the curvature of the proximal term about `anchor`."""
-    price, common, curvature = point.price, point.common, point.curvature
-    for i in range(price.size):
-        own = theta * risk.specific[i]
-        curvature[i] = own + pull
-        price[i] = assets.cost[i] + theta * common[i] - own * risk.origin[i] - pull * anchor[i]
-    for c in range(3):
-        for i in range(price.size):
-            point.kinks[c, i] = assets.kinks[c, i]
-    add_rows(rows, point.duals, price, point.kinks)
+    terms, common = point.terms, point.common
+    for layer in range(len(own)):
+        for i in range(anchor.size):
+            terms[layer, i] = own[layer, i]
+    for i in range(anchor.size):
+        specific = theta * risk.specific[i]
+        terms[SQUARE, i] += specific + pull
+        terms[SLOPE, i] += (
+            (theta + risk.further) * common[i] - specific * risk.origin[i] - pull * anchor[i]
+        )
+    _add_rows(rows, point.duals, terms, rows.layer)
+    rows.give[ROBUST] = 1 / (theta * risk.robust) if risk.robust > 0 else 0.0
 
 
 @kernel
@@ -43,16 +73,25 @@ def measure(
     assets: Assets, rows: Rows, risk: Risk, weights: Vector
 ) -> tuple[Vector, Vector, float]:
     """Each row's excess over its bound, root'x, and the worst-case risk."""
-    excess = np.empty(rows.bound.size)
-    for j in range(excess.size):
-        coefficients = rows.coefficients[j]
-        if rows.centre[j] == LINEAR:
+    excess, total = -rows.bound, 0.0
+    for t, line in enumerate(rows.line):
+        if t and line == rows.line[t - 1]:
+            excess[rows.owner[t]] += total
+            continue
+        coefficients, layer, total = rows.coefficients[line], rows.layer[t], 0.0
+        place = assets.places[layer - KINKS if layer >= KINKS else 1]
+        if layer == SLOPE and rows.starts[line] < rows.starts[line + 1]:
+            for k in range(rows.starts[line], rows.starts[line + 1]):
+                total += coefficients[rows.nonzero[k]] * weights[rows.nonzero[k]]
+        elif layer == SLOPE:
             total = dot(coefficients, weights)
-        else:
-            total, centre = 0.0, assets.centres[rows.centre[j]]
+        elif layer >= KINKS:
             for i in range(weights.size):
-                total += coefficients[i] * abs(weights[i] - centre[i])
-        excess[j] = total - rows.bound[j]
+                total += coefficients[i] * abs(weights[i] - place[i])
+        else:
+            for i in range(weights.size):
+                total += coefficients[i] * _curve(layer, weights[i], place[i])
+        excess[rows.owner[t]] += total
     x = np.empty(weights.size)
     variance = 0.0
     for i in range(weights.size):
@@ -64,36 +103,53 @@ def measure(
 
 
 @kernel
+def _curve(layer: int, weight: float, held: float) -> float:
+    traded = abs(weight - held)
+    return traded * sqrt(traded) if layer == IMPACT else weight * weight / 2
+
+
+@kernel
 def advance(
-    assets: Assets, rows: Rows, risk: Risk, point: Point, step: Step, theta: float, rise: float
+    assets: Assets,
+    groups: Groups,
+    rows: Rows,
+    risk: Risk,
+    point: Point,
+    step: Step,
+    theta: float,
+    rise: float,
 ) -> float:
     """Move along `step` until the dual function stops rising, and return the share taken.
 
-    `rise` is its slope at the start. Without a positive one, the whole step is taken.
+    `rise` is its slope at the start. Without a positive one, the whole step is taken. `theta` is
+    the factors'.
     """
-    size = point.price.size
+    size, priced = point.weights.size, rows.priced
     common = np.dot(risk.root, step.exposure)
-    price, kinks = np.empty(size), np.zeros((3, size))
+    change, before = np.zeros((priced.size, size)), np.empty((priced.size, size))
     for i in range(size):
-        price[i] = theta * common[i]
-    add_rows(rows, step.duals, price, kinks)
+        change[0, i] = theta * common[i]
+    _add_rows(rows, step.duals, change, rows.slot)
+    for slot, layer in enumerate(priced):
+        for i in range(size):
+            before[slot, i] = point.terms[layer, i]
     bend = theta * dot(step.exposure, step.exposure)
-    if risk.robust > 0:
-        bend += step.duals[ROBUST] ** 2 / (theta * risk.robust)
+    for j in range(step.duals.size):
+        bend += rows.give[j] * step.duals[j] ** 2
     start = point.weights.copy()
-    start_price, start_kinks = point.price.copy(), point.kinks.copy()
 
     # The slope is monotone, so false position (Illinois) closes in on its zero.
     share, near, far, near_slope, far_slope, side = 1.0, 0.0, 1.0, rise, 0.0, 0
-    for attempt in range(60):
-        _shift(point.price, start_price, price, share)
-        for c in range(3):
-            _shift(point.kinks[c], start_kinks[c], kinks[c], share)
-        respond(assets, point)
-        if rise <= 0:
+    for trial in range(1, _MOST_TRIALS + 1):
+        for slot, layer in enumerate(priced):
+            _shift(point.terms[layer], before[slot], change[slot], share)
+        respond(assets, point.terms, point.weights, point.segment)
+        if groups.lower.size:
+            balance(assets, groups, point)
+        if rise <= 0 or trial == _MOST_TRIALS:
             break
-        slope = rise - share * bend + _priced_change(assets, price, kinks, start, point.weights)
-        if (attempt == 0 and slope >= 0) or -0.01 * rise <= slope <= 0.2 * rise or attempt == 59:
+        slope = rise - share * bend + _priced_change(assets, priced, change, start, point.weights)
+        if (trial == 1 and slope >= 0) or _OVERSHOT * rise <= slope <= _SHORT * rise:
             break
         if slope > 0:
             far_slope *= 0.5 if side > 0 else 1.0
@@ -102,7 +158,7 @@ def advance(
             near_slope *= 0.5 if side < 0 else 1.0
             far, far_slope, side = share, slope, -1
         share = near + (far - near) * near_slope / (near_slope - far_slope)
-        if attempt % 3 == 2:
+        if trial % 3 == 0:  # for a zero that is orders of magnitude nearer
             share = sqrt(max(near, 1e-3 * far) * far)
 
     _shift(point.common, point.common, common, share)
@@ -125,13 +181,19 @@ def _shift(target: Vector, start: Vector, change: Vector, share: float) -> None:
 
 @kernel
 def _priced_change(
-    assets: Assets, price: Vector, kinks: Matrix, before: Vector, after: Vector
+    assets: Assets, priced: Indices, change: Matrix, before: Vector, after: Vector
 ) -> float:
     total = 0.0
-    for i in range(price.size):
-        total += price[i] * (after[i] - before[i])
-    for c in range(3):
-        kink, centre = kinks[c], assets.centres[c]
-        for i in range(price.size):
-            total += kink[i] * (abs(after[i] - centre[i]) - abs(before[i] - centre[i]))
+    for slot, layer in enumerate(priced):
+        prices, place = change[slot], assets.places[layer - KINKS if layer >= KINKS else 1]
+        if layer == SLOPE:
+            for i in range(prices.size):
+                total += prices[i] * (after[i] - before[i])
+        elif layer >= KINKS:
+            for i in range(prices.size):
+                total += prices[i] * (abs(after[i] - place[i]) - abs(before[i] - place[i]))
+        else:
+            for i in range(prices.size):
+                rise = _curve(layer, after[i], place[i]) - _curve(layer, before[i], place[i])
+                total += prices[i] * rise
     return total

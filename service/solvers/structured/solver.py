@@ -1,158 +1,190 @@
 """Pack a program for the kernels, run them, and unpack their claim."""
 
+from collections.abc import Hashable, Iterator
 from math import inf, sqrt
 
 import numpy as np
 
+from service.deadline import Deadline
 from service.model import forms
-from service.model.arrays import Vector
-from service.model.forms import Centre
-from service.model.program import Program
-from service.solvers.check import CheckFailedError, LooksUnsolvableError
-from service.solvers.solution import Candidate, WarmStart
+from service.model.arrays import Matrix, Vector
+from service.model.own_terms import SLOPE, SQUARE, Centre
+from service.model.program import Program, Row
+from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvableError, WarmStart
 from service.solvers.structured import iterate as iteration
-from service.solvers.structured.assets import segments
-from service.solvers.structured.state import LINEAR, ROBUST, Assets, Risk, Rows
+from service.solvers.structured import stand_ins
+from service.solvers.structured.draft import Draft
+from service.solvers.structured.further_risk import FurtherRisk
+from service.solvers.structured.nesting import Nest
+from service.solvers.structured.state import Risk
 
 NAME = "structured"
 _NOTHING = np.zeros(0)
-# The first proximal pull: from a cold start, a warm one, and where specific risk already curves.
+# The first proximal pull: from a cold start, a warm one, and where every asset curves already.
 _COLD_PULL, _WARM_PULL, _FAINT_PULL = 0.3, 0.03, 1e-6
+_CURVED = 0.01  # of the pull: an asset that curves this much needs none
+_MOST_SOLVES = 60  # of one program, while stand-ins are refined
+_MOST_EQUATIONS = 300  # for a risk of zero
 
 
 def uncovered(program: Program) -> str | None:
     """What keeps this solver from taking the program, if anything."""
-    if len(program.risks) > 1:
-        return "a total and an active risk term together"
+    risks = program.risks.values()
+    if len(risks) > 1 and len({id(x.model.root) for x in risks if x.model.has_common_part}) > 1:
+        return "risks under separate risk models"
     for row in program.rows:
-        if isinstance(row.form, forms.LargestSum):
-            return "a concentration limit"
-        if isinstance(row.form, forms.Risk) and row.upper <= 0:
+        if isinstance(row.form, forms.Risk) and row.upper <= 0 and not _is_equations(row, row.form):
             return "a risk limit of zero"
     return None
 
 
+def _is_equations(row: Row, form: forms.Risk) -> bool:
+    common = not form.uncertainty and not form.model.specific.any()
+    return common and row.priority == inf and form.model.root.shape[1] <= _MOST_EQUATIONS
+
+
 class StructuredSolver:
     def __init__(self, program: Program) -> None:
-        self._program = program
-        form = next(iter(program.risks.values()), None)
-        self._risk_rows = sorted(
-            (j for j, row in enumerate(program.rows) if isinstance(row.form, forms.Risk)),
-            key=lambda j: program.rows[j].upper,
-        )
-        self._risk_form = form
-        self._risk = self._pack_risk(form)
-        self._rows, self._owners, self._scales = self._pack_rows(form)
-        self._assets = self._pack_assets()
+        self._program, self._nest = program, Nest(program)
+        risks = {j: r.form for j, r in enumerate(program.rows) if isinstance(r.form, forms.Risk)}
+        capped = {j: form for j, form in risks.items() if program.rows[j].upper > 0}
+        # The kernels search for one risk's theta. An active one is the likelier to bind.
+        ranked = sorted(capped.values(), key=lambda x: (not x.model.has_common_part, not x.centre))
+        self._leading = program.risk if program.risk_aversion > 0 else next(iter(ranked), None)
+        own = (j for j, form in capped.items() if self._leading and form.key == self._leading.key)
+        self._risk_rows = sorted(own, key=lambda j: program.rows[j].upper)
+        self._stand_ins = list(self._make_stand_ins())
+        self._duals: dict[Hashable, float] = {}
+        self._group_duals = np.zeros(self._nest.groups.lower.size)
+        self._multiplier: float | None = None  # the leading risk's, once anything is known of it
+        self._steps = 0
 
-    def solve(self, warm: WarmStart | None = None) -> Candidate:
-        assets, rows, program = self._assets, self._rows, self._program
-        start = program.centres[Centre.HOLDINGS] if warm is None else warm.weights
-        weights = np.minimum(np.maximum(start, assets.lower), assets.upper)
-        duals = np.zeros(len(rows.bound))
-        if warm is not None and len(warm.row_duals) == len(program.rows):
-            given = warm.row_duals[self._owners] / self._scales
-            duals[1:] = np.minimum(np.maximum(given, rows.low[1:]), rows.high[1:])
-            theta, pull = self._warm_theta(warm), _WARM_PULL
-        else:
-            theta, pull = self._cold_theta(), _COLD_PULL
-        specific = self._risk.specific
-        if theta * float(specific[specific.argmin()]) > 0.01 * pull * sqrt(program.size):
-            pull = _FAINT_PULL
-        outcome, steps, multiplier = iteration.iterate(
-            assets, rows, self._risk, weights, duals, theta, pull
-        )
-        if outcome == iteration.STALLED:
-            raise CheckFailedError("did not converge")
-        if outcome != iteration.CONVERGED:
-            raise LooksUnsolvableError("diverged")
-        row_duals = np.zeros(len(program.rows))
-        for owner, dual in zip(self._owners, (duals[1:] * self._scales).tolist(), strict=True):
-            row_duals[owner] += dual
-        left = multiplier * program.unit
-        for j in self._risk_rows:
-            row_duals[j] = min(left, program.rows[j].priority)
-            left -= row_duals[j]
-        return Candidate(weights, row_duals, steps)
+    def solve(self, warm: WarmStart | None, deadline: Deadline) -> Candidate:
+        lower, upper = self._program.hard_bounds
+        start = self._program.centres[Centre.HOLDINGS] if warm is None else warm.weights
+        weights = np.minimum(np.maximum(start, lower), upper)
+        if warm is not None and len(warm.row_duals) == len(self._program.rows):
+            self._start_near(weights, warm)
+        for _ in range(_MOST_SOLVES):
+            tolerance = max((x.tolerance for x in self._stand_ins), default=stand_ins.EXACT)
+            outcome, found = self._run(weights, tolerance)
+            if outcome == iteration.CONVERGED:
+                weights = found
+                changed = sum(x.refine(weights, self._duals) for x in self._stand_ins)
+                if not changed and tolerance == stand_ins.EXACT:
+                    return self._claim(weights)
+            elif outcome == iteration.STALLED:
+                break
+            elif outcome == iteration.INFEASIBLE or not sum(
+                x.restrain(found) for x in self._stand_ins
+            ):
+                raise LooksUnsolvableError("diverged")
+            deadline.enforce()
+        raise CheckFailedError("did not converge")
 
-    def _cold_theta(self) -> float:
-        """What theta would be for uncorrelated assets without limits: seldom too low."""
-        risk = self._risk
-        if not risk.targets.size:
-            return 0.0
-        edge = sqrt(self._assets.cost.dot(self._assets.cost)) / risk.unit
-        multiplier = min(edge or 1.0, sum(risk.priorities.tolist()))
-        return 2 * risk.aversion + multiplier / float(risk.targets[0])
-
-    def _warm_theta(self, warm: WarmStart) -> float:
-        risk = self._risk
-        multiplier = sum(float(warm.row_duals[j]) for j in self._risk_rows) / self._program.unit
-        if multiplier == 0 or self._risk_form is None:
-            return 2 * risk.aversion
-        value = max(self._risk_form.value(warm.weights), float(risk.targets[0]))
-        return 2 * risk.aversion + multiplier / value
-
-    def _pack_risk(self, form: forms.Risk | None) -> Risk:
+    def _make_stand_ins(self) -> Iterator[stand_ins.StandIn]:
         program = self._program
+        for j, row in enumerate(program.rows):
+            if isinstance(row.form, forms.LargestSum):
+                yield stand_ins.Concentration(j, row, row.form.count)
+            elif isinstance(row.form, forms.Risk) and row.upper <= 0:
+                yield stand_ins.NoFactorRisk(j, row.form)
+            elif isinstance(row.form, forms.Risk) and j not in self._risk_rows:
+                yield FurtherRisk(j, row, row.form, program)
+        for b, block in enumerate(program.blocks):
+            if b not in self._nest.bounds:
+                yield stand_ins.SomeGroups(b, block)
+
+    def _start_near(self, weights: Vector, warm: WarmStart) -> None:
+        self._duals = dict(enumerate(warm.row_duals.tolist()))
+        self._multiplier = sum(self._duals[j] for j in self._risk_rows) / self._program.unit
+        if [x.size for x in warm.block_duals] == [x.lower.size for x in self._program.blocks]:
+            self._group_duals = self._nest.joined(warm.block_duals)
+            for b, duals in enumerate(warm.block_duals):
+                if b not in self._nest.bounds:
+                    self._duals |= {(b, g): dual for g, dual in enumerate(duals.tolist())}
+        for stand_in in self._stand_ins:
+            stand_in.start_near(weights, self._duals)
+
+    def _run(self, start: Vector, tolerance: float) -> tuple[int, Vector]:
+        """The kernels' outcome and weights. If they converge, their duals are kept."""
+        draft, groups = Draft(self._program, self._leading), self._nest.groups
+        for j, row in enumerate(self._program.rows):
+            if isinstance(row.form, forms.Linear | forms.OwnSum):
+                draft.add_row(j, row)
+        for stand_in in self._stand_ins:
+            stand_in.add_to(draft, start)
+        own, (rows, scales), risk = draft.terms(), draft.rows(), self._pack_risk(draft)
+        duals = np.zeros(scales.size)
+        if self._duals:
+            duals = np.array([self._duals.get(key, 0.0) for key in draft.keys]) / scales
+            duals = np.minimum(np.maximum(duals, rows.low), rows.high)
+        weights, group_duals = np.append(start, draft.starts), self._group_duals.copy()
+        theta, pull = self._first_theta_and_pull(own, risk, start)
+        outcome, steps, multiplier = iteration.iterate(
+            *(own, draft.assets(groups), groups, rows, risk, weights, duals, group_duals),
+            *(theta, pull, tolerance),
+        )
+        self._steps += steps
+        if outcome == iteration.CONVERGED:
+            self._duals, self._group_duals, self._multiplier = {}, group_duals, multiplier
+            for key, dual in zip(draft.keys, (duals * scales).tolist(), strict=True):
+                self._duals[key] = self._duals.get(key, 0.0) + dual
+            if self._stand_ins and self._leading:
+                value = self._leading.value(weights[: start.size]) or inf
+                self._duals[stand_ins.THETA] = (
+                    2 * risk.aversion + multiplier / value
+                ) * self._program.unit
+        return outcome, weights[: start.size]
+
+    def _first_theta_and_pull(self, own: Matrix, risk: Risk, start: Vector) -> tuple[float, float]:
+        theta, pull = 2 * risk.aversion, _COLD_PULL if self._multiplier is None else _WARM_PULL
+        if self._multiplier is None and risk.targets.size:
+            # What it would be for uncorrelated assets without limits: seldom too low.
+            edge = sqrt(own[SLOPE].dot(own[SLOPE])) / risk.unit
+            theta += min(edge or 1.0, sum(risk.priorities.tolist())) / float(risk.targets[0])
+        elif self._multiplier and self._leading:
+            theta += self._multiplier / max(self._leading.value(start), float(risk.targets[0]))
+        curvature = theta * risk.specific + own[SQUARE]
+        curved = float(curvature[curvature.argmin()]) > _CURVED * pull * sqrt(start.size)
+        return theta, _FAINT_PULL if curved else pull
+
+    def _pack_risk(self, draft: Draft) -> Risk:
+        program, form = self._program, self._leading
         if form is None:
-            zeros = np.zeros(program.size)
-            return Risk(zeros.reshape(-1, 1), zeros, zeros, 0.0, 1.0, 0.0, _NOTHING, _NOTHING)
-        limits = [program.rows[j] for j in self._risk_rows]
-        unit = form.unit()
+            zeros = np.zeros(program.size + draft.starts.size)
+            return Risk(
+                zeros.reshape(-1, 1), zeros, zeros, 0.0, 1.0, 0.0, 0.0, 0.0, _NOTHING, _NOTHING
+            )
+        limits, root, unit = (
+            [program.rows[j] for j in self._risk_rows],
+            form.model.root,
+            form.unit(),
+        )
+        if draft.starts.size:
+            root = np.vstack((root, np.zeros((draft.starts.size, root.shape[1]))))
         return Risk(
-            root=form.model.root,
-            specific=form.model.specific,
-            origin=form.origin,
+            root=root,
+            specific=draft.widened(form.model.specific),
+            origin=draft.widened(form.origin),
             robust=form.uncertainty * unit**2,
             unit=unit,
             aversion=program.risk_aversion / program.unit,
+            further=draft.further,
+            stand_by=draft.stand_by,
             targets=np.array([row.upper for row in limits], dtype=float),
             priorities=np.array([row.priority / program.unit for row in limits], dtype=float),
         )
 
-    def _pack_rows(self, risk: forms.Risk | None) -> tuple[Rows, list[int], Vector]:
-        """Also returns, past the robust row, each one's program row and the unit of its dual."""
+    def _claim(self, weights: Vector) -> Candidate:
         program = self._program
-        robust = risk is not None and risk.uncertainty > 0
-        coefficients = [risk.model.volatility / self._risk.unit if risk else self._risk.specific]
-        centres = [int(risk.centre) if risk else 0]
-        numbers = [(0.0, 0.0, inf if robust else 0.0)]
-        owners, scales = [], []
-        for index, row in enumerate(program.rows):
-            form = row.form
-            if isinstance(form, forms.Linear):
-                centre, constant = LINEAR, form.constant
-            elif isinstance(form, forms.AbsSum):
-                centre, constant = int(form.centre), 0.0
-            else:
-                continue
-            scale = program.unit / row.unit
-            cap = row.priority / scale
-            sides = [(row.lower, -cap, 0.0), (row.upper, 0.0, cap)]
-            for bound, low, high in [(row.upper, -cap, cap)] if row.lower == row.upper else sides:
-                if abs(bound) < inf:
-                    coefficients.append(form.coefficients / row.unit)
-                    centres.append(centre)
-                    numbers.append(((bound - constant) / row.unit, low, high))
-                    owners.append(index)
-                    scales.append(scale)
-        bounds, lows, highs = np.array(numbers).T.copy()
-        rows = Rows(np.array(coefficients), np.array(centres), bounds, lows, highs)
-        return rows, owners, np.array(scales)
-
-    def _pack_assets(self) -> Assets:
-        program, rows = self._program, self._rows
-        soft = [box for box in program.boxes if box.priority < inf]
-        boxes = np.empty((3, len(soft), program.size))
-        for b, box in enumerate(soft):
-            boxes[0, b], boxes[1, b] = box.lower, box.upper
-            boxes[2, b] = box.priority / program.unit / box.size
-        priced = rows.centre[0 if rows.high[ROBUST] else 1 :].tolist()
-        kinked = [np.count_nonzero(kinks) for kinks in program.kinks]
-        bends = [program.centres[c] for c in range(3) if c == 0 or kinked[c] or c in priced]
-        bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
-        edges, slopes = segments(np.array(bends), boxes[0], boxes[1], boxes[2])
-        scale = 1 / program.unit
-        impact = 1.5 * scale * program.impact if program.has_impact else _NOTHING
-        cost, kinks = scale * program.cost, scale * program.kinks
-        return Assets(cost, program.centres, kinks, impact, edges, slopes, *program.hard_bounds)
+        row_duals = np.array([self._duals.get(j, 0.0) for j in range(len(program.rows))])
+        left = (self._multiplier or 0.0) * program.unit
+        for j in self._risk_rows:
+            row_duals[j] = min(left, program.rows[j].priority)
+            left -= row_duals[j]
+        block_duals = self._nest.split(self._group_duals) if program.blocks else {}
+        claim = Candidate(weights, row_duals, self._steps, block_duals)
+        for stand_in in self._stand_ins:
+            stand_in.report(self._duals, claim)
+        return claim

@@ -63,11 +63,14 @@ def next_theta(
 ) -> float:
     """The root if risk^2 = a + b / theta^2, as it is while no asset meets a bend; but kept
     strictly between `low` and `high`, which are known to bracket the root."""
-    elasticity = min(max(theta * variance_slope / max(value * value, 1e-300), 0.0), 1.0)
+    whole = theta + risk.further
+    elasticity = min(max(whole * variance_slope / max(value * value, 1e-300), 0.0), 1.0)
     below, above = max(theta / _LARGEST_JUMP, 2 * risk.aversion), theta * _LARGEST_JUMP
     for _ in range(54):
         middle = sqrt(below * above)
-        predicted = value * sqrt(1 - elasticity + elasticity * (theta / middle) ** 2)
+        predicted = value * sqrt(
+            1 - elasticity + elasticity * (whole / (middle + risk.further)) ** 2
+        )
         if (middle - 2 * risk.aversion) * predicted < _owed(
             risk.targets, risk.priorities, predicted
         ):

@@ -1,0 +1,167 @@
+"""A program in the making, and its arrays as the kernels take them."""
+
+from collections.abc import Hashable, Sequence
+from math import inf
+from typing import TypeAlias
+
+import numpy as np
+
+from service.model import forms
+from service.model.arrays import Indices, Matrix, Vector
+from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE, Centre
+from service.model.program import Program, Row
+from service.solvers.structured.assets import segments
+from service.solvers.structured.prices import few_coefficients
+from service.solvers.structured.state import Assets, Groups, Rows
+
+# A layer, the variables that have a coefficient in it (None for every asset), and those.
+Term: TypeAlias = tuple[int, Indices | None, Vector | float]
+_NOTHING = np.zeros(0)
+
+
+class Draft:
+    """Each sum has a key, under which its dual is kept from one solve to the next."""
+
+    def __init__(self, program: Program, leading: forms.Risk | None) -> None:
+        self._program, self._leading, self._unit = program, leading, program.unit
+        self.own = program.own.copy()
+        self.further = 0.0  # the price of factor variance, beside the leading risk's
+        self.stand_by = 0.0  # the part of that which prices idiosyncratic variance too
+        self.starts = _NOTHING  # of the variables beyond the assets, which are never negative
+        self.keys: list[Hashable] = []
+        self._terms: list[Term] = []
+        self._owners: list[int] = []
+        self._numbers: list[tuple[float, float, float, float, float]] = []
+        robust = leading is not None and leading.uncertainty > 0
+        terms = [self._sizes(leading)] if leading and robust else []
+        self._add(None, terms, 0.0, 0.0, inf if robust else 0.0, 1.0)
+
+    def add_row(self, key: Hashable, row: Row) -> None:
+        form, terms = row.form, list[Term]()
+        if isinstance(form, forms.Linear):
+            terms, constant = [(SLOPE, None, form.coefficients / row.unit)], form.constant
+        else:
+            assert isinstance(form, forms.OwnSum)
+            terms, constant = _terms_of(form, row.unit)
+        lower, upper = ((bound - constant) / row.unit for bound in (row.lower, row.upper))
+        self.add_sum(key, terms, lower, upper, row.priority, row.unit)
+
+    def add_sum(
+        self,
+        key: Hashable,
+        terms: Sequence[Term],
+        lower: float,
+        upper: float,
+        priority: float = inf,
+        unit: float = 1.0,
+    ) -> None:
+        """The terms and bounds are in multiples of `unit` already."""
+        scale = self._unit / unit
+        cap = priority / scale
+        sides = [(upper, -cap, cap)] if lower == upper else [(lower, -cap, 0.0), (upper, 0.0, cap)]
+        for bound, low, high in sides:
+            if abs(bound) < inf:
+                self._add(key, terms, bound, low, high, scale)
+
+    def add_variance(self, form: forms.Risk, theta: float) -> None:
+        """Charge theta / 2 times the squared risk, which must share the leading one's root."""
+        model, leading = form.model, self._leading
+        assert leading is not None
+        squares = forms.OwnSum(None, form.centre, form.origin, squares=model.specific)
+        squares.add_to(self.own, theta / 2)
+        if model.has_common_part:
+            self.further += theta / self._unit
+            self.stand_by += theta / self._unit * bool(model.specific.any())
+            self.own.slope[:] += theta * (
+                model.root @ ((leading.origin - form.origin) @ model.root)
+            )
+        if form.uncertainty > 0:
+            give = self._unit / (theta * form.uncertainty * form.unit() ** 2)
+            self._add(None, [self._sizes(form)], 0.0, 0.0, inf, 1.0, give)
+
+    def add_variables(self, starts: Vector) -> Indices:
+        first = self._program.size + self.starts.size
+        self.starts = np.append(self.starts, starts)
+        return np.arange(first, first + starts.size)
+
+    def widened(self, array: Matrix, value: float = 0.0) -> Matrix:
+        """With an entry along the last axis for each added variable."""
+        if not self.starts.size:
+            return array
+        padding = np.full((*array.shape[:-1], self.starts.size), value)
+        return np.concatenate((array, padding), axis=-1)
+
+    def rows(self) -> tuple[Rows, Vector]:
+        """And the unit of each one's dual."""
+        size, distinct = self._program.size, {id(term): term for term in self._terms}
+        coefficients = np.zeros((len(distinct), size + self.starts.size))
+        for line, (_, where, values) in zip(coefficients, distinct.values(), strict=True):
+            line[slice(size) if where is None else where] = values
+        places = {key: place for place, key in enumerate(distinct)}
+        lines = [places[id(term)] for term in self._terms]
+        layers = [layer for layer, _, _ in self._terms]
+        priced = sorted({SLOPE, *layers})
+        slots = [priced.index(layer) for layer in layers]
+        by_term = np.array([lines, self._owners, layers, slots], dtype=np.int64)
+        bound, low, high, give, scales = np.array(self._numbers).T.copy()
+        matrix = coefficients, *few_coefficients(coefficients)
+        return Rows._make((*matrix, *by_term, np.array(priced), bound, low, high, give)), scales
+
+    def terms(self) -> Matrix:
+        terms = self.own.layers / self._unit
+        if self.own.has(SQUARE):
+            terms[SQUARE] *= 2
+            terms[SLOPE] -= terms[SQUARE] * self.own.places[Centre.HOLDINGS]
+        return self.widened(terms)
+
+    def assets(self, groups: Groups) -> Assets:
+        program, places = self._program, self.own.places
+        used = {layer for layer, _, _ in self._terms}
+        used |= {layer for layer in range(IMPACT, KINKS + len(places)) if self.own.has(layer)}
+        used |= {KINKS + groups.place} if groups.size else set()
+        kinked = [layer - KINKS for layer in sorted(used) if layer >= KINKS]
+        soft = [box for box in program.boxes if box.priority < inf]
+        boxes = np.empty((3, len(soft), program.size))
+        for b, box in enumerate(soft):
+            boxes[0, b], boxes[1, b] = box.lower, box.upper
+            boxes[2, b] = box.priority / self._unit / box.size
+        bends = [places[p] for p in sorted({0, *kinked})]
+        bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
+        edges, slopes = segments(self.widened(np.array(bends)), *self.widened(boxes))
+        lower, upper = program.hard_bounds
+        bounds = self.widened(lower), self.widened(upper, inf)
+        kinks = np.array(kinked, dtype=np.int64)
+        return Assets(self.widened(places), kinks, IMPACT in used, edges, slopes, *bounds)
+
+    def _add(
+        self,
+        key: Hashable,
+        terms: Sequence[Term],
+        bound: float,
+        low: float,
+        high: float,
+        scale: float,
+        give: float = 0.0,
+    ) -> None:
+        self._terms += terms
+        self._owners += [len(self.keys)] * len(terms)
+        self.keys.append(key)
+        self._numbers.append((bound, low, high, give, scale))
+
+    @staticmethod
+    def _sizes(form: forms.Risk) -> Term:
+        return KINKS + form.centre, None, form.model.volatility / form.unit()
+
+
+def _terms_of(form: forms.OwnSum, unit: float) -> tuple[list[Term], float]:
+    """And its constant."""
+    origin, slopes, constant = form.origin, form.slopes, 0.0
+    layers = {KINKS + form.centre: form.coefficients, IMPACT: form.impact}
+    if slopes is not None:
+        constant = -float(slopes.dot(origin))
+    if form.squares is not None:
+        layers[SQUARE] = 2 * form.squares
+        slopes = (0.0 if slopes is None else slopes) - 2 * form.squares * origin
+        constant += float(form.squares.dot(origin * origin))
+    layers[SLOPE] = slopes
+    return [(layer, None, x / unit) for layer, x in layers.items() if x is not None], constant
