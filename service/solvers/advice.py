@@ -1,11 +1,12 @@
 """A conflict of hard limits as an error that says what to write into the request."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from service.errors import Alternative, InfeasibleError, Relaxation, listed
-from service.model.arrays import names_where
+from service.model.arrays import Mask, names_where
 from service.model.problem import Problem
 from service.model.widening import Widening, changes, moved_bound
 from service.model.wording import figure, joined, label, labels, sentence, subject
@@ -20,6 +21,7 @@ class Conflict:
     assets: list[str]  # those whose own limits contradict each other
     together: list[Widening]
     cures: dict[int, Widening | None]  # None where no change to that limit alone is enough
+    groups: dict[int, Mask] = field(default_factory=dict)  # by limit, those that take part
 
 
 class ConflictError(InfeasibleError):
@@ -29,9 +31,12 @@ class ConflictError(InfeasibleError):
         super().__init__(
             _message(problem, conflict, cures),
             [problem.limits[index].name for index in conflict.limits],
-            [_relaxation(problem, widening) for widening in conflict.together],
+            [relaxation_of(problem, widening) for widening in conflict.together],
             [Alternative(problem.limits[c.limit].name, tuple(changes(problem, c))) for c in cures],
         )
+        self.groups = {
+            problem.limits[i].name: _groups(problem, conflict, i) for i in conflict.groups
+        }
 
 
 def _rank(problem: Problem, cure: Widening) -> tuple[bool, bool, int]:
@@ -40,14 +45,22 @@ def _rank(problem: Problem, cure: Widening) -> tuple[bool, bool, int]:
     return quantity.kind == "cash", quantity.per_asset, cure.limit
 
 
-def _relaxation(problem: Problem, widening: Widening) -> Relaxation:
-    name, assets = problem.limits[widening.limit].name, tuple(_assets(problem, widening))
-    return Relaxation(name, widening.amount, assets, tuple(changes(problem, widening)))
+def relaxation_of(problem: Problem, widening: Widening) -> Relaxation:
+    limit, moved = problem.limits[widening.limit], tuple(_entries(problem, widening))
+    assets, groups = (moved, ()) if limit.quantity.per_asset else ((), moved)
+    return Relaxation(
+        limit.name, widening.amount, assets, tuple(changes(problem, widening)), groups
+    )
 
 
-def _assets(problem: Problem, widening: Widening) -> list[str]:
+def _entries(problem: Problem, widening: Widening) -> list[str]:
     moved = np.logical_or(widening.lower, widening.upper)
-    return names_where(problem.assets, moved) if moved.ndim else []
+    names = problem.limits[widening.limit].quantity.entries(problem)
+    return names_where(names, moved) if moved.ndim else []
+
+
+def _groups(problem: Problem, conflict: Conflict, index: int) -> list[str]:
+    return names_where(problem.limits[index].quantity.entries(problem), conflict.groups[index])
 
 
 def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str:
@@ -55,7 +68,11 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
     incurable = [index for index, cure in conflict.cures.items() if cure is None]
     incurable = sorted(incurable)[: _MOST_EXPLAINED - len(shown)]
     explained = sorted([cure.limit for cure in shown] + incurable)
-    names = [label(problem, problem.limits[index]) for index in explained]
+    names = [
+        label(problem, problem.limits[index])
+        + (f" in {listed(_groups(problem, conflict, index))}" if index in conflict.groups else "")
+        for index in explained
+    ]
     if others := len(conflict.limits) - len(names):
         names.append(f"{others}{' more' * bool(names)} in `conflicts`")
     several = len(conflict.limits) > 1
@@ -82,7 +99,7 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
 
 def _cure(problem: Problem, cure: Widening) -> str:
     limit = problem.limits[cure.limit]
-    if limit.quantity.per_asset or not cure.least:
+    if _entries(problem, cure) or limit.quantity.per_asset or not cure.least:
         return _move(problem, cure, "alternatives")
     (side,) = cure.sides
     extreme = f"{'least' if side > 0 else 'greatest'} {subject(problem, limit)}"
@@ -96,11 +113,18 @@ def _cure(problem: Problem, cure: Widening) -> str:
 
 
 def _move(problem: Problem, widening: Widening, section: str) -> str:
-    limit, assets = problem.limits[widening.limit], _assets(problem, widening)
+    return f"widen {_extent(problem, widening)}: {_settings(problem, widening, section)}"
+
+
+def _extent(problem: Problem, widening: Widening) -> str:
+    limit, moved = problem.limits[widening.limit], _entries(problem, widening)
     amount = widening.amount * limit.source.field(max(widening.sides)).scale
-    whose = f" for {listed(assets, 3)}" if 0 < len(assets) < problem.size else ""
-    settings = _settings(problem, widening, section)
-    return f"widen {label(problem, limit)} by {amount:.4g}{whose}: {settings}"
+    whose = (
+        f" for {listed(moved, 3)}" if 0 < len(moved) < len(limit.quantity.entries(problem)) else ""
+    )
+    if limit.quantity.squared:
+        return f"{label(problem, limit)} to {next(changes(problem, widening)).value:.4g}"
+    return f"{label(problem, limit)} by {amount:.4g}{whose}"
 
 
 def _settings(problem: Problem, widening: Widening, section: str) -> str:
@@ -108,3 +132,9 @@ def _settings(problem: Problem, widening: Widening, section: str) -> str:
     if len(every) > _MOST_CHANGES:
         return f"make the {len(every)} changes in `{section}`"
     return f"set {joined(every)}"
+
+
+def gave_way(problem: Problem, widenings: Sequence[Widening]) -> str:
+    moves = [_extent(problem, widening) for widening in widenings[:_MOST_EXPLAINED]]
+    more = f"; and {len(widenings) - len(moves)} more" * (len(widenings) > len(moves))
+    return f"The hard limits could not all hold. Widened: {'; '.join(moves)}{more}."

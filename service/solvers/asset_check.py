@@ -1,49 +1,46 @@
 """The per-asset half of the check. It shares no code with any solver's iteration.
 
-Once the sums over assets are priced, asset i is left with a convex function of one variable:
-price w + sum_c kinks[c] |w - centres[c]| + impact |w - holdings|^(3/2) + its soft boxes.
+Once the sums over assets are priced, each asset is left with a convex function of one variable:
+its own terms, and its soft boxes.
 """
 
 from math import inf, sqrt
-from typing import NamedTuple
 
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
+from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
 from service.solvers.jit import kernel
 
 _AT_BOUND = 1e-12
 
 
-class PricedAssets(NamedTuple):
-    price: Vector
-    kinks: Matrix  # (3, n)
-    centres: Matrix  # (3, n)
-    impact: Vector
-    lower: Matrix  # (boxes, n)
-    upper: Matrix
-    priority: Matrix  # per unit of weight; infinite when hard
-
-
 @kernel
 def check_assets(
-    assets: PricedAssets, weights: Vector, radius: float
+    layers: Matrix, places: Matrix, boxes: np.ndarray, weights: Vector, radius: float
 ) -> tuple[float, float, Matrix]:
     """The sum of what each asset could still gain within `radius`, the soft boxes' penalty,
-    and the boxes' duals."""
-    price, kinks, centres, impact, lower, upper, priority = assets
-    boxes, size = lower.shape
-    duals = np.zeros((boxes, size))
-    bends = np.empty((3 + 2 * boxes, 3))  # each one's place, and its slopes to the left and right
+    and the boxes' duals.
+
+    `boxes` is (3, boxes, n): lower and upper bounds, and priorities per unit of weight.
+    """
+    lower, upper, priority = boxes[0], boxes[1], boxes[2]
+    duals = np.zeros(lower.shape)
+    # Each one's place, and its slopes to the left and right.
+    bends = np.empty((len(places) + 2 * len(lower), 3))
     gain = penalty = 0.0
-    for i in range(size):
-        w, held = weights[i], centres[1, i]
-        floor, ceiling, count = w - radius, w + radius, 3
-        rising = price[i] + 1.5 * impact[i] * np.sign(w - held) * sqrt(abs(w - held))
-        for c in range(3):
-            bends[c, 0], bends[c, 1], bends[c, 2] = centres[c, i], -kinks[c, i], kinks[c, i]
-            rising += kinks[c, i] if w >= centres[c, i] else -kinks[c, i]
-        for b in range(boxes):
+    for i in range(weights.size):
+        w, held = weights[i], places[1, i]
+        price, square, impact = layers[SLOPE, i], layers[SQUARE, i], layers[IMPACT, i]
+        floor, ceiling, count = w - radius, w + radius, len(places)
+        rising = (
+            price + 2 * square * (w - held) + 1.5 * impact * np.sign(w - held) * sqrt(abs(w - held))
+        )
+        for p in range(count):
+            kink = layers[KINKS + p, i]
+            bends[p, 0], bends[p, 1], bends[p, 2] = places[p, i], -kink, kink
+            rising += kink if w >= places[p, i] else -kink
+        for b in range(len(lower)):
             low, high, charge = lower[b, i], upper[b, i], priority[b, i]
             if charge == inf:
                 floor, ceiling = max(floor, low), min(ceiling, high)
@@ -55,11 +52,11 @@ def check_assets(
                 penalty += charge * max(w - high, low - w)
                 duals[b, i] = charge if w > high else -charge
                 rising += duals[b, i]
-        gain += _descent(bends, count, price[i], impact[i], held, w, ceiling, 1.0)
-        gain += _descent(bends, count, price[i], impact[i], held, w, floor, -1.0)
+        gain += _descent(bends, count, price, square, impact, held, w, ceiling, 1.0)
+        gain += _descent(bends, count, price, square, impact, held, w, floor, -1.0)
         # Bounds that the weight sits on share the slope: soft ones first, up to their priority.
         for hard in (False, True):
-            for b in range(boxes):
+            for b in range(len(lower)):
                 if (priority[b, i] == inf) == hard and duals[b, i] == 0:
                     bound = upper[b, i] if rising < 0 else lower[b, i]
                     if abs(w - bound) <= _AT_BOUND:
@@ -73,6 +70,7 @@ def _descent(
     bends: Matrix,
     count: int,
     price: float,
+    square: float,
     impact: float,
     held: float,
     start: float,
@@ -89,13 +87,18 @@ def _descent(
             slope += way * bends[j, 1 if ahead == (way > 0) else 2]
             if ahead:
                 stop = min(stop, way * bends[j, 0])
-        if impact > 0:
-            stop = min(stop, origin - np.sign(slope) * (slope / (1.5 * impact)) ** 2)
+        if (impact > 0 or square > 0) and slope != 0:
+            # The root of the trade at which 2 square z + 1.5 impact z^(1/2) offsets the slope.
+            root = 2 * slope / (1.5 * impact + sqrt(2.25 * impact**2 + 8 * square * abs(slope)))
+            stop = min(stop, origin - root * abs(root))
+        elif impact > 0 or square > 0:
+            stop = min(stop, origin)
         elif slope >= 0:
             break
         if stop <= here:
             break
         before, after = abs(here - origin), abs(stop - origin)
         fall -= slope * (stop - here) + impact * (after * sqrt(after) - before * sqrt(before))
+        fall -= square * (after - before) * (after + before)
         here = stop
     return fall

@@ -1,43 +1,46 @@
 """Which hard limits conflict, and the least widening of them all that ends it."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from service.model.arrays import Vector, names_where
 from service.model.problem import Problem
-from service.model.program import INTERNAL, Program, to_program
+from service.model.program import INTERNAL, Program
+from service.model.translation import to_program
 from service.model.widening import Widening, padded, widened
 from service.solvers.advice import Conflict
 from service.solvers.conic.widening import least_widened_point
 from service.solvers.cures import single_cures
-from service.solvers.feasibility import infeasible, least_violation, only
+from service.solvers.feasibility import infeasible, least_violation, only, refutation
 from service.solvers.solution import SolveOptions
 
 _MOST_CONIC_ENTRIES = 150_000
 
 
 def find_conflict(
-    problem: Problem, whole: Program, multipliers: Vector, options: SolveOptions
+    problem: Problem, whole: Program, priced: Iterable[int], options: SolveOptions
 ) -> Conflict:
-    """`multipliers` are those that refuted the program."""
+    """The limits that were `priced` in refuting the program spare most deletions."""
     program = whole.without_objective()
-    limits = {row.limit for row in program.rows} | {box.limit for box in program.boxes}
-    # The multipliers show which rows matter, and so spare most deletions.
-    suspects = {box.limit for box in program.boxes}
-    suspects |= {row.limit for row, dual in zip(program.rows, multipliers, strict=True) if dual}
+    limits = {part.limit for part in program.parts}
+    suspects = {box.limit for box in program.boxes} | set(priced)
     if suspects != limits and infeasible(only(program, suspects), options):
         limits = suspects
     for limit in sorted(limits - {INTERNAL}, reverse=True):
         if infeasible(only(program, limits - {limit}), options):
             limits.remove(limit)
-    lower, upper = only(program, limits).hard_bounds
-    together = _widenings(program, _nearest_point(program, options))
+    core = only(program, limits)
+    lower, upper = core.hard_bounds
+    groups = (core.blocks and refutation(core, options)) or {}
+    together = widenings_at(program, _nearest_point(program, options))
     conflicting = sorted(limits - {INTERNAL})
     return Conflict(
         limits=conflicting,
         assets=names_where(problem.assets, lower > upper),
-        together=_without_idle_sides(problem, together, options),
+        groups={limit: which for limit, which in groups.items() if which.ndim},
+        together=_without_idle_sides(problem, program, together, options),
         cures=single_cures(problem, program, conflicting, options),
     )
 
@@ -57,13 +60,18 @@ def _nearest_point(program: Program, options: SolveOptions) -> Vector:
     return least_violation(replace(program, boxes=()).with_box(lower, upper), options).weights
 
 
-def _widenings(program: Program, point: Vector) -> list[Widening]:
+def widenings_at(program: Program, point: Vector) -> list[Widening]:
     """Measured at `point`, so they suffice by construction."""
     needs: list[tuple[Widening, float]] = []
     for row in program.rows:
         value = row.form.value(point)
         sides = value < row.lower, value > row.upper
         needs.append((Widening(row.limit, row.violation(value), *sides), row.unit))
+    for block in program.blocks:
+        values = block.form.values(point)
+        amount = float(block.violations(point).max())
+        groups = block.lower - values > 1e-6 * amount, values - block.upper > 1e-6 * amount
+        needs.append((Widening(block.limit, amount, *groups), 1.0))
     for box in program.boxes:
         below, above = (box.lower - point) / box.size, (point - box.upper) / box.size
         amount = float(max(below.max(), above.max(), 0.0))
@@ -81,14 +89,15 @@ def _widenings(program: Program, point: Vector) -> list[Widening]:
 
 
 def _without_idle_sides(
-    problem: Problem, together: list[Widening], options: SolveOptions
+    problem: Problem, program: Program, together: list[Widening], options: SolveOptions
 ) -> list[Widening]:
     """The nearest point may go short, say, only because that side was widened for free."""
+    limits = {part.limit for part in program.parts}
     for index, widening in enumerate(together):
         if len(widening.sides) == 2:
             for one_sided in (widening._replace(lower=False), widening._replace(upper=False)):
                 trial = [*together[:index], one_sided, *together[index + 1 :]]
-                if not infeasible(to_program(widened(problem, trial)), options):
+                if not infeasible(only(to_program(widened(problem, trial)), limits), options):
                     together = trial
                     break
     return together

@@ -10,10 +10,15 @@ from service.model.problem import Problem
 from service.model.program import Program
 from service.model.wording import labels
 from service.solvers.advice import ConflictError
-from service.solvers.check import CheckFailedError, LooksUnsolvableError
 from service.solvers.conflicts import find_conflict
 from service.solvers.feasibility import refutation
-from service.solvers.solution import Solution, SolveOptions, WarmStart
+from service.solvers.solution import (
+    CheckFailedError,
+    LooksUnsolvableError,
+    Solution,
+    SolveOptions,
+    WarmStart,
+)
 from service.solvers.solve import solve_checked
 
 _FENCE = 1e4  # a best portfolio that needs larger weights counts as unbounded
@@ -29,10 +34,10 @@ def solve_or_explain(
         first = error
     helper = replace(options, solver="auto")
     try:
-        if (multipliers := refutation(program, helper)) is not None:
+        if (priced := refutation(program, helper)) is not None:
             if not options.explain:
                 raise InfeasibleError("The hard limits cannot hold together.")
-            raise ConflictError(problem, find_conflict(problem, program, multipliers, helper))
+            raise ConflictError(problem, find_conflict(problem, program, priced, helper))
         _refuse_unbounded(problem, program, helper)
         if not isinstance(first, LooksUnsolvableError):
             raise first

@@ -1,14 +1,15 @@
 """Whether a program's hard limits can hold together. A no rests on a checked solve."""
 
-from dataclasses import replace
 from math import inf
 
 import numpy as np
 
-from service.model.arrays import Vector
+from service.model.arrays import Mask
 from service.model.program import INTERNAL, Program
 from service.solvers.solution import Solution, SolveOptions
 from service.solvers.solve import solve_checked
+
+_UNPRICED = 1e-9  # of a multiplier that is at most about 1
 
 
 def least_violation(program: Program, options: SolveOptions) -> Solution:
@@ -19,15 +20,19 @@ def violates(least: Solution) -> bool:
     return -least.objective > 1e-11 + 2 * least.gap
 
 
-def refutation(program: Program, options: SolveOptions) -> Vector | None:
-    """None if they can hold. Otherwise a multiplier per hard row, which shows those that matter."""
-    hard = sum(row.priority == inf for row in program.rows)
+def refutation(program: Program, options: SolveOptions) -> dict[int, Mask] | None:
+    """None if they can hold. Otherwise the limits on sums that have a part in it; with the groups
+    that do, for a limit on groups."""
     if crossed(program):
-        return np.zeros(hard)
-    if not hard:
+        return {}
+    if not any(part.priority == inf for part in program.sums):
         return None
-    least = least_violation(program, options)
-    return least.row_duals if violates(least) else None
+    if not violates(least := least_violation(program, options)):
+        return None
+    hard = program.without_objective()
+    duals = zip(hard.sums, (*least.row_duals, *least.block_duals), strict=True)
+    priced = {part.limit: np.abs(dual) > _UNPRICED for part, dual in duals}
+    return {limit: which for limit, which in priced.items() if which.any()}
 
 
 def infeasible(program: Program, options: SolveOptions) -> bool:
@@ -41,5 +46,4 @@ def crossed(program: Program) -> bool:
 
 def only(program: Program, limits: set[int]) -> Program:
     kept = limits | {INTERNAL}
-    rows = tuple(row for row in program.rows if row.limit in kept)
-    return replace(program, rows=rows, boxes=tuple(b for b in program.boxes if b.limit in kept))
+    return program.with_parts(part for part in program.parts if part.limit in kept)

@@ -5,10 +5,18 @@ from typing import Literal, NamedTuple, TypeAlias
 
 from service.deadline import Deadline
 from service.model.arrays import Matrix, Vector
-from service.model.forms import Centre
-from service.solvers.asset_check import PricedAssets
+from service.model.forms import RiskKey
+from service.model.own_terms import OwnTerms
 
 SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
+
+
+class CheckFailedError(Exception):
+    """The claim is wrong or unproven. Messages name no weights, since they may be logged."""
+
+
+class LooksUnsolvableError(CheckFailedError):
+    """The solver takes the program for infeasible or unbounded, which is not proof."""
 
 
 @dataclass(frozen=True)
@@ -25,8 +33,9 @@ class Candidate:
     weights: Vector
     row_duals: Vector
     iterations: int
+    block_duals: dict[int, Vector] = field(default_factory=dict)  # by the block's index
     # The dual vector of each risk term's `parts`. Left out, it is taken from the weights.
-    risk_prices: dict[Centre, Vector] = field(default_factory=dict)
+    risk_prices: dict[RiskKey, Vector] = field(default_factory=dict)
     # For a concentration row, by its index: how its dual is spread over the assets.
     concentration_prices: dict[int, Vector] = field(default_factory=dict)
     cached: bool = False
@@ -37,6 +46,7 @@ class WarmStart(NamedTuple):
 
     weights: Vector
     row_duals: Vector
+    block_duals: tuple[Vector, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,13 +58,16 @@ class Solution:
     gap: float
     row_duals: Vector
     box_duals: Matrix  # (boxes, n), per unit of weight
+    block_duals: tuple[Vector, ...]
+    concentration_prices: dict[int, Vector]
     budget_dual: float
-    prices: PricedAssets  # each asset's terms in the Lagrangian
+    prices: OwnTerms  # each asset's terms in the Lagrangian
     solver: str
     iterations: int
     cached: bool
     fallbacks: int = 0  # attempts that failed before this one
+    reason: str | None = None  # why the structured solver did not answer
 
     @property
     def warm_start(self) -> WarmStart:
-        return WarmStart(self.weights, self.row_duals)
+        return WarmStart(self.weights, self.row_duals, self.block_duals)

@@ -6,11 +6,18 @@ from functools import partial
 
 import numpy as np
 
+from service.deadline import Deadline
 from service.errors import InvalidInputError
 from service.model.program import Program
-from service.solvers.check import CheckFailedError, LooksUnsolvableError, check
+from service.solvers.check import check
 from service.solvers.conic import solver as conic
-from service.solvers.solution import Solution, SolveOptions, WarmStart
+from service.solvers.solution import (
+    CheckFailedError,
+    LooksUnsolvableError,
+    Solution,
+    SolveOptions,
+    WarmStart,
+)
 from service.solvers.structured import solver as structured
 
 
@@ -45,9 +52,20 @@ def solve_checked(
                 raise
             reasons.append(str(error))
         else:
-            return replace(solution, fallbacks=len(reasons)) if reasons else solution
+            if solution.solver == structured.NAME and not reasons:
+                return solution
+            reason = None if solution.solver == structured.NAME else _why(program, options, reasons)
+            return replace(solution, fallbacks=len(reasons), reason=reason)
     options.deadline.enforce()
     raise CheckFailedError("; ".join(reasons))
+
+
+def _why(program: Program, options: SolveOptions, failures: list[str]) -> str:
+    if options.solver in ("clarabel", "osqp"):
+        return f"options.solver asked for {options.solver}."
+    if obstacle := structured.uncovered(program):
+        return f"The structured solver does not take {obstacle}."
+    return f"The structured solver's answer did not pass the check: {failures[0]}."
 
 
 def _attempts(
@@ -57,13 +75,14 @@ def _attempts(
     order = dict.fromkeys((options.solver, "structured", "clarabel", "osqp"))
     for name in order:
         if name == "structured" and not structured.uncovered(program):
-            yield partial(_structured, program, warm)
+            yield partial(_structured, program, warm, options.deadline)
             if warm is not None:
-                yield partial(_structured, program, None)
+                yield partial(_structured, program, None, options.deadline)
         elif name == "clarabel" or (name == "osqp" and not conic.not_quadratic(program)):
             for attempt in conic.CLARABEL if name == "clarabel" else conic.OSQP:
                 yield partial(conic.solve, program, attempt, options.deadline)
 
 
-def _structured(program: Program, warm: WarmStart | None) -> Solution:
-    return check(program, structured.StructuredSolver(program).solve(warm), structured.NAME)
+def _structured(program: Program, warm: WarmStart | None, deadline: Deadline) -> Solution:
+    claim = structured.StructuredSolver(program).solve(warm, deadline)
+    return check(program, claim, structured.NAME)

@@ -10,6 +10,7 @@ from collections.abc import Hashable
 
 from cachetools import LRUCache
 
+from service.model.own_terms import IMPACT, SQUARE
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import Numbers, Structure
 
@@ -36,15 +37,16 @@ def clear() -> None:
 def formulate(structure: Structure, numbers: Numbers) -> tuple[Formulation, bool]:
     """The formulation with these numbers assigned, and whether it came from the cache."""
     entries = sum(value.size for value in numbers.values())
-    matrix = numbers["root"].size if structure.rank else 0
+    roots = sorted(name for name in numbers if name.startswith("root"))
+    matrix = sum(numbers[name].size for name in roots)
     room = COMPILE_BUDGET_BYTES / _BYTES_PER_PRODUCT / _variables(structure)
     if entries - matrix > room or entries > _CACHED_NUMBERS:
         return Formulation(structure, numbers, frozenset(numbers)), False
     constants: frozenset[str] = frozenset()
     key: Hashable = structure
     if entries > room:
-        constants = frozenset({"root"})
-        key = (structure, hashlib.sha256(numbers["root"].tobytes()).digest())
+        constants = frozenset(roots)
+        key = (structure, *(hashlib.sha256(numbers[x].tobytes()).digest() for x in roots))
     cache = _cache()
     cached = key in cache
     if not cached:
@@ -56,11 +58,14 @@ def formulate(structure: Structure, numbers: Numbers) -> tuple[Formulation, bool
 
 def _variables(structure: Structure) -> int:
     """An upper estimate, counting those that CVXPY adds."""
-    risks = {shape.detail for shape in structure.rows if shape.form == "risk"}
-    risks |= {structure.variance} - {None}  # type: ignore[arg-type]
-    vectors = 4 + 2 * structure.impact + len(risks) * (1 + structure.specific)
-    vectors += sum(shape.soft for shape in structure.boxes)
+    curved = sum(layer in (SQUARE, IMPACT) for layer in structure.layers)
+    curved += sum(x in ("impact", "squares") for shape in structure.rows for x in shape.layers)
+    vectors = (
+        4 + 2 * curved + sum(1 + risk.specific + (risk.centre > 2) for risk in structure.risks)
+    )
+    vectors += sum(shape.soft for shape in structure.boxes) + len(structure.blocks)
     vectors += sum(shape.form == "largest" for shape in structure.rows)
     if structure.variance is not None:
         vectors += 2
-    return vectors * structure.size + len(risks) * structure.rank + 2 * len(structure.rows)
+    ranks = sum(risk.rank for risk in structure.risks)
+    return vectors * structure.size + ranks + 2 * len(structure.rows)

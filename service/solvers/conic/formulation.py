@@ -4,10 +4,11 @@ from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from service.model.arrays import Vector
-from service.model.forms import Centre
-from service.solvers.conic.layout import Numbers, RowShape, Structure
+from service.model.arrays import Mask, Vector
+from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE, Centre
+from service.solvers.conic.layout import BlockShape, Numbers, RowShape, Structure
 
 Expression: TypeAlias = Any  # CVXPY's operators carry no types
 
@@ -22,17 +23,20 @@ class Formulation:
         self.constraints: list[Any] = []
         self.row_constraints: list[list[tuple[int, Any]]] = []
         self.concentration_constraints: dict[int, Any] = {}
-        self.risk_constraints: dict[Centre, dict[str, Any]] = {}
+        self.block_constraints: list[list[tuple[int, Mask, Any]]] = []
+        self.risk_constraints: dict[int, dict[str, Any]] = {}
         self._numbers, self._constants = numbers, constants
-        self._distances: dict[Centre, Expression] = {}
-        self._parts: dict[Centre, Expression] = {}
-        self._charges: list[Expression] = [self._leaf("cost") @ self.weights]
+        self._distances: dict[int, Expression] = {}
+        self._parts: dict[int, Expression] = {}
+        self._charges: list[Expression] = []
         self._add_costs()
         for index, shape in enumerate(structure.rows):
             self._add_row(index, shape)
+        for index, block in enumerate(structure.blocks):
+            self._add_block(f"block{index}", block)
         self._add_boxes()
         self.problem = cp.Problem(cp.Minimize(sum(self._charges)), self.constraints)
-        self._numbers = {}
+        self._numbers = {name: numbers[name] for name in constants if name.startswith("centre")}
 
     def assign(self, numbers: Numbers) -> None:
         for name, parameter in self.parameters.items():
@@ -42,10 +46,10 @@ class Formulation:
         match shape.form:
             case "linear":
                 return self._leaf(f"row{index}") @ self.weights
-            case "abs":
-                return self._leaf(f"row{index}") @ self._distance(Centre(shape.detail))
+            case "own":
+                return sum(self._sum(f"row{index}{x}", x, shape.detail) for x in shape.layers)
             case "risk":
-                return cp.norm2(self._risk_parts(Centre(shape.detail)))
+                return cp.norm2(self._risk_parts(shape.detail))
             case "largest":
                 level, above = cp.Variable(), cp.Variable(self.structure.size, nonneg=True)
                 covered = self._require(self._distance(Centre.ZERO) <= level + above)
@@ -64,10 +68,10 @@ class Formulation:
         self.constraints.append(constraint)
         return constraint
 
-    def _offset(self, centre: Centre) -> Expression:
+    def _offset(self, centre: int) -> Expression:
         return self.weights - self._leaf(f"centre{centre}") if centre else self.weights
 
-    def _distance(self, centre: Centre) -> Expression:
+    def _distance(self, centre: int) -> Expression:
         """A variable for |w - centre|, since parameter times |w - parameter| is not DPP."""
         if centre not in self._distances:
             distance = self._distances[centre] = cp.Variable(self.structure.size)
@@ -77,37 +81,70 @@ class Formulation:
             ]
         return self._distances[centre]
 
-    def _risk_parts(self, centre: Centre) -> Expression:
+    def _sum(self, name: str, part: str, centre: int) -> Expression:
+        """One part of an own sum. Its slopes multiply the weights, and not their offsets."""
+        if part == "slopes":
+            return self._leaf(name) @ self.weights
+        if part == "coefficients":
+            return self._leaf(name) @ self._distance(centre)
+        # Cones are best conditioned near one, and a typical trade is about 1 / n.
+        size, power = self.structure.size, 1.5 if part == "impact" else 2
+        powers = cp.power(size * self._distance(centre), power)
+        return self._leaf(name, nonneg=True) @ powers / size**power
+
+    def _risk_parts(self, index: int) -> Expression:
         """Each part has a variable of its own, so that the check can read its dual."""
-        if centre not in self._parts:
-            structure, x = self.structure, self.weights
-            if centre:
-                x = cp.Variable(structure.size)
-                self._require(x == self._offset(centre))
-            parts = [cp.Variable(structure.rank)]
-            links = {"common": self._require(x @ self._leaf("root") == parts[-1])}
-            if structure.specific:
-                parts.append(cp.Variable(structure.size))
-                specific = cp.multiply(self._leaf("specific"), x)
+        if index not in self._parts:
+            risk, size, x = self.structure.risks[index], self.structure.size, self.weights
+            if risk.centre:
+                x = cp.Variable(size)
+                self._require(x == self._offset(risk.centre))
+            root, exposures, parts = self._leaf(f"root{risk.model}"), x, [cp.Variable(risk.rank)]
+            if risk.factored:
+                exposures = cp.Variable(root.shape[0])
+                self._require(exposures == x @ self._leaf(f"root{risk.model}loadings"))
+            links = {"common": self._require(exposures @ root == parts[-1])}
+            if risk.specific:
+                parts.append(cp.Variable(size))
+                specific = cp.multiply(self._leaf(f"specific{risk.model}"), x)
                 links["specific"] = self._require(specific == parts[-1])
-            if structure.robust:
+            if risk.robust:
                 parts.append(cp.Variable(1))
-                robust = self._leaf("robust") @ self._distance(centre)
+                robust = self._leaf(f"robust{risk.model}") @ self._distance(risk.centre)
                 links["robust"] = self._require(robust <= parts[-1])
-            self._parts[centre], self.risk_constraints[centre] = cp.hstack(parts), links
-        return self._parts[centre]
+            self._parts[index], self.risk_constraints[index] = cp.hstack(parts), links
+        return self._parts[index]
 
     def _add_costs(self) -> None:
         structure = self.structure
-        for centre in structure.kinks:
-            self._charges.append(self._leaf(f"kink{centre}") @ self._distance(centre))
-        if structure.impact:
-            # Cones are best conditioned near one, and a typical trade is about 1 / n.
-            sizes = cp.power(structure.size * self._distance(Centre.HOLDINGS), 1.5)
-            self._charges.append(self._leaf("impact", nonneg=True) @ sizes / structure.size**1.5)
+        for layer in structure.layers:
+            part = {SLOPE: "slopes", SQUARE: "squares", IMPACT: "impact"}.get(layer, "coefficients")
+            centre = layer - KINKS if layer >= KINKS else Centre.HOLDINGS
+            self._charges.append(self._sum(f"layer{layer}", part, centre))
         if structure.variance is not None:
             variance = cp.sum_squares(self._risk_parts(structure.variance))
             self._charges.append(self._leaf("aversion", nonneg=True) * variance)
+
+    def group_sums(self, shape: BlockShape, groups: Mask) -> Expression:
+        members = np.frombuffer(shape.members, dtype=np.int64)
+        assets = np.flatnonzero(members >= 0)
+        entries = np.ones(assets.size), (members[assets], assets)
+        indicator = sparse.csr_array(entries, shape=(groups.size, members.size))[groups]
+        # CVXPY fails to compile a parameter times zero.
+        parts = zip(shape.side, (self._distance, self._offset), strict=True)
+        first, *rest = (share * part(shape.centre) for share, part in parts if share)
+        return indicator @ sum(rest, first)
+
+    def _add_block(self, name: str, shape: BlockShape) -> None:
+        sides = []
+        for side, mask in zip((-1, 1), shape.bounded, strict=True):
+            if (groups := np.frombuffer(mask, dtype=bool)).any():
+                excess = side * (self.group_sums(shape, groups) - self._leaf(f"{name}bound{side}"))
+                allowed = cp.Variable(groups.sum(), nonneg=True) if shape.soft else 0.0
+                if shape.soft:
+                    self._charges.append(self._leaf(f"{name}priority") * cp.sum(allowed))
+                sides.append((side, groups, self._require(excess <= allowed)))
+        self.block_constraints.append(sides)
 
     def _add_row(self, index: int, shape: RowShape) -> None:
         quantity, sides = self.quantity(index, shape), []

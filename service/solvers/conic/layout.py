@@ -10,16 +10,39 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.forms import Centre
-from service.model.program import Program, Row
+from service.model.own_terms import SLOPE
+from service.model.program import Block, Program, Row
+from service.model.risk import Factors, RiskModel
 
 Numbers: TypeAlias = dict[str, Vector]
+SMALL_ENTRIES = 40_000  # of a risk model's root
+_OWN_PARTS = ("coefficients", "slopes", "impact", "squares")
 
 
 class RowShape(NamedTuple):
-    form: Literal["linear", "abs", "risk", "largest"]
-    detail: int  # the centre, or the count
+    form: Literal["linear", "own", "risk", "largest"]
+    detail: int  # the centre, the risk's place in `risks`, or the count
     sides: tuple[int, ...]  # 1 for an upper bound, -1 for a lower one, 0 for a hard equality
+    soft: bool
+    layers: tuple[str, ...] = ()  # the parts of an own sum
+
+
+class RiskShape(NamedTuple):
+    model: int  # names its numbers; risks about different centres share them
+    centre: int
+    rank: int
+    specific: bool
+    robust: bool
+    factored: bool  # its root comes as loadings, and the root of the factors' covariance
+
+
+class BlockShape(NamedTuple):
+    """Each group that has a bound is part of the structure."""
+
+    members: bytes
+    side: forms.Side
+    centre: int
+    bounded: tuple[bytes, bytes]  # masks, below and above
     soft: bool
 
 
@@ -33,53 +56,77 @@ class BoxShape(NamedTuple):
 
 class Structure(NamedTuple):
     size: int
-    rank: int
-    specific: bool
-    robust: bool
-    impact: bool
-    kinks: tuple[Centre, ...]
-    variance: Centre | None
+    layers: tuple[int, ...]  # those of the own terms that are not all zero
+    risks: tuple[RiskShape, ...]
+    variance: int | None  # the objective's place in `risks`
     rows: tuple[RowShape, ...]
+    blocks: tuple[BlockShape, ...]
     boxes: tuple[BoxShape, ...]
 
 
 def lay_out(program: Program) -> tuple[Structure, Numbers]:
-    unit = program.unit
-    kinks = tuple(centre for centre in Centre if program.kinks[centre].any())
-    numbers: Numbers = {"cost": program.cost / unit}
-    numbers |= {f"kink{centre}": program.kinks[centre] / unit for centre in kinks}
-    numbers |= {f"centre{centre}": program.centres[centre] for centre in Centre if centre}
-    if program.has_impact:
-        numbers["impact"] = program.impact / unit
-    risk = program.risk
-    if program.risks:
-        scale = risk.unit()
-        numbers["root"] = risk.model.root / scale
-        numbers["aversion"] = np.array(program.risk_aversion * scale**2 / unit)
-        if risk.model.specific.any():
-            numbers["specific"] = np.sqrt(risk.model.specific) / scale
-        if risk.uncertainty > 0:
-            numbers["robust"] = sqrt(risk.uncertainty) * risk.model.volatility / scale
+    unit, own, keys = program.unit, program.own, list(program.risks)
+    layers = tuple(layer for layer in range(len(own.layers)) if layer == SLOPE or own.has(layer))
+    numbers: Numbers = {f"layer{layer}": own.layers[layer] / unit for layer in layers}
+    numbers |= {f"centre{p}": place for p, place in enumerate(own.places) if p}
+    numbers["aversion"] = np.array(program.risk_aversion * program.risk.unit() ** 2 / unit)
+    models = list(dict.fromkeys(id(form.model) for form in program.risks.values()))
     structure = Structure(
         size=program.size,
-        rank=risk.model.root.shape[1] if program.risks else 0,
-        specific="specific" in numbers,
-        robust="robust" in numbers,
-        impact="impact" in numbers,
-        kinks=kinks,
-        variance=risk.centre if program.risk_aversion > 0 else None,
-        rows=tuple(_row(row, f"row{j}", unit, numbers) for j, row in enumerate(program.rows)),
+        layers=layers,
+        risks=tuple(_risk(x, models.index(id(x.model)), numbers) for x in program.risks.values()),
+        variance=keys.index(program.risk.key) if program.risk_aversion > 0 else None,
+        rows=tuple(_row(row, f"row{j}", unit, keys, numbers) for j, row in enumerate(program.rows)),
+        blocks=tuple(_block(x, f"block{b}", unit, numbers) for b, x in enumerate(program.blocks)),
         boxes=_boxes(program, numbers),
     )
     return structure, numbers
 
 
-def _row(row: Row, name: str, unit: float, numbers: Numbers) -> RowShape:
+def _risk(form: forms.Risk, index: int, numbers: Numbers) -> RiskShape:
+    model, scale = form.model, form.unit()
+    if factors := sparse_factors(model):
+        numbers[f"root{index}loadings"] = factors.loadings
+    numbers[f"root{index}"] = (factors.covariance_root if factors else model.root) / scale
+    if specific := bool(model.specific.any()):
+        numbers[f"specific{index}"] = np.sqrt(model.specific) / scale
+    if robust := form.uncertainty > 0:
+        numbers[f"robust{index}"] = sqrt(form.uncertainty) * model.volatility / scale
+    return RiskShape(index, form.centre, model.root.shape[1], specific, robust, bool(factors))
+
+
+def sparse_factors(model: RiskModel) -> Factors | None:
+    """Industries and countries leave loadings mostly zero, and the root is full."""
+    if model.factors is None or model.root.size < SMALL_ENTRIES:
+        return None
+    return model.factors if np.mean(model.factors.loadings != 0) < 0.5 else None
+
+
+def block_shape(block: Block) -> BlockShape:
+    form, masks = (
+        block.form,
+        (np.isfinite(block.lower).tobytes(), np.isfinite(block.upper).tobytes()),
+    )
+    return BlockShape(form.members.tobytes(), form.side, form.centre, masks, block.priority < inf)
+
+
+def _block(block: Block, name: str, unit: float, numbers: Numbers) -> BlockShape:
+    for side, bound in ((-1, block.lower), (1, block.upper)):
+        numbers[f"{name}bound{side}"] = bound[np.isfinite(bound)]
+    if block.priority < inf:
+        numbers[f"{name}priority"] = np.array(block.priority / unit)
+    return block_shape(block)
+
+
+def _row(
+    row: Row, name: str, unit: float, risks: list[forms.RiskKey], numbers: Numbers
+) -> RowShape:
     form, soft = row.form, row.priority < inf
     constant = form.constant if isinstance(form, forms.Linear) else 0.0
-    bounds = (
-        {0: row.upper} if row.lower == row.upper and not soft else {-1: row.lower, 1: row.upper}
-    )
+    if isinstance(form, forms.OwnSum) and form.slopes is not None:
+        constant = -float(form.slopes @ form.origin)
+    equation = isinstance(form, forms.Linear) and row.lower == row.upper and not soft
+    bounds = {0: row.upper} if equation else {-1: row.lower, 1: row.upper}
     sides = tuple(side for side, bound in bounds.items() if abs(bound) < inf)
     for side in sides:
         numbers[f"{name}bound{side}"] = np.array((bounds[side] - constant) / row.unit)
@@ -89,11 +136,12 @@ def _row(row: Row, name: str, unit: float, numbers: Numbers) -> RowShape:
         case forms.Linear():
             numbers[name] = form.coefficients / row.unit
             return RowShape("linear", 0, sides, soft)
-        case forms.AbsSum():
-            numbers[name] = form.coefficients / row.unit
-            return RowShape("abs", form.centre, sides, soft)
+        case forms.OwnSum():
+            parts = {part: x for part in _OWN_PARTS if (x := getattr(form, part)) is not None}
+            numbers |= {f"{name}{part}": x / row.unit for part, x in parts.items()}
+            return RowShape("own", form.centre, sides, soft, tuple(parts))
         case forms.Risk():
-            return RowShape("risk", form.centre, sides, soft)
+            return RowShape("risk", risks.index(form.key), sides, soft)
         case forms.LargestSum():
             return RowShape("largest", form.count, sides, soft)
 

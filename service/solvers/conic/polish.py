@@ -1,18 +1,20 @@
 """Remove an interior-point solver's dust, and restore the limits that this disturbs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from service.model import forms
 from service.model.arrays import Mask, Vector
-from service.model.forms import Centre
-from service.model.program import Program
+from service.model.own_terms import Centre
+from service.model.program import Program, Row
 
 
 def polish(program: Program, weights: Vector, dust: float) -> Vector:
     """Weights within `dust` of zero, of no trade or of a bound go exactly there. The others
     make the smallest move that puts each row that was near a bound exactly on it."""
     targets = []
-    for row in program.rows:
+    for row in (*program.rows, *_groups_near_bounds(program, weights, dust)):
         value = row.form.value(weights)
         bound = row.upper if abs(value - row.upper) < abs(value - row.lower) else row.lower
         near = abs(value - bound) <= dust * row.unit
@@ -34,10 +36,18 @@ def polish(program: Program, weights: Vector, dust: float) -> Vector:
     return weights
 
 
+def _groups_near_bounds(program: Program, weights: Vector, dust: float) -> Iterator[Row]:
+    for block in program.blocks:
+        values = block.form.values(weights)
+        near = np.minimum(np.abs(values - block.lower), np.abs(values - block.upper)) <= dust
+        near |= (block.violations(weights) > 0) & (block.priority == np.inf)
+        yield from map(block.row, np.flatnonzero(near).tolist())
+
+
 def _snapped(program: Program, weights: Vector, dust: float) -> tuple[Vector, Mask]:
     lower, upper = program.hard_bounds
     centres = program.centres
-    places = [centres[Centre.BENCHMARK], *(side for box in program.boxes for side in box[:2])]
+    places = [*centres[Centre.BENCHMARK :], *(side for box in program.boxes for side in box[:2])]
     places += [centres[Centre.ZERO], centres[Centre.HOLDINGS]]
     snapped = np.clip(weights, lower, upper)
     start, nearest = snapped.copy(), np.full(program.size, dust)

@@ -10,13 +10,14 @@ import numpy as np
 from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Vector
+from service.model.own_terms import IMPACT
 from service.model.program import Program
-from service.solvers.check import CheckFailedError, LooksUnsolvableError, check
+from service.solvers.check import check
 from service.solvers.conic.cache import formulate
 from service.solvers.conic.formulation import Formulation
-from service.solvers.conic.layout import lay_out
+from service.solvers.conic.layout import SMALL_ENTRIES, lay_out, sparse_factors
 from service.solvers.conic.polish import polish
-from service.solvers.solution import Candidate, Solution
+from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvableError, Solution
 
 
 class Attempt(NamedTuple):
@@ -49,16 +50,18 @@ OSQP = (
     Attempt("osqp", _OSQP | {"adaptive_rho_interval": 500}),
     Attempt("osqp", _OSQP | {"adaptive_rho": False, "rho": 1.0}),
 )
-_SMALL_ENTRIES = 40_000  # below this, Clarabel's own choice of factorisation is twice as slow
 _DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 
 
 def not_quadratic(program: Program) -> str | None:
     """What keeps the program from being a QP, if anything."""
-    if program.has_impact:
+    if program.own.has(IMPACT):
         return "market impact"
     if any(isinstance(row.form, forms.Risk) for row in program.rows):
         return "a risk limit"
+    sums = (row.form for row in program.rows if isinstance(row.form, forms.OwnSum))
+    if any(form.impact is not None or form.squares is not None for form in sums):
+        return "a limit on effective holdings, or on a trading cost that is not linear"
     return None
 
 
@@ -82,7 +85,10 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
 
 def solve(program: Program, attempt: Attempt, deadline: Deadline) -> Solution:
     formulation, cached = formulate(*lay_out(program))
-    if attempt.solver == "clarabel" and program.risk.model.root.size < _SMALL_ENTRIES:
+    models = [form.model for form in program.risks.values()]
+    # For these, Clarabel's own choice of factorisation is at least twice as slow.
+    light = all(x.root.size < SMALL_ENTRIES or sparse_factors(x) for x in models)
+    if attempt.solver == "clarabel" and light:
         attempt = attempt._replace(settings=attempt.settings | {"direct_solve_method": "qdldl"})
     run(formulation.problem, attempt, deadline)
     claim = _claim(program, formulation, cached)
@@ -107,15 +113,21 @@ def _claim(program: Program, formulation: Formulation, cached: bool) -> Candidat
         for row, sides in zip(program.rows, formulation.row_constraints, strict=True)
     ]
     risk_prices = {}
-    for centre, links in formulation.risk_constraints.items():
+    for index, (key, form) in enumerate(program.risks.items()):
+        links = formulation.risk_constraints[index]
         specific = dual(links["specific"]) if "specific" in links else np.zeros(program.size)
         robust = dual(links["robust"]) if "robust" in links else np.zeros(1)
         parts = np.concatenate((dual(links["common"]), specific, robust))
-        risk_prices[centre] = parts / program.risk.unit()
+        risk_prices[key] = parts / form.unit()
+    block_duals = {b: np.zeros(block.lower.size) for b, block in enumerate(program.blocks)}
+    for b, sides in enumerate(formulation.block_constraints):
+        for side, groups, constraint in sides:
+            block_duals[b][groups] += side * dual(constraint)
     return Candidate(
         weights=np.array(formulation.weights.value),
         row_duals=np.array(row_duals),
         iterations=int(formulation.problem.solver_stats.num_iters or 0),
+        block_duals=block_duals,
         risk_prices=risk_prices,
         concentration_prices={
             index: dual(covered) for index, covered in formulation.concentration_constraints.items()
