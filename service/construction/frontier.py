@@ -14,6 +14,7 @@ from service.model.arrays import Vector
 from service.model.limit import Limit
 from service.model.problem import Objective, Problem
 from service.model.source import Source
+from service.model.widening import Widening, widened
 from service.solvers.solution import SolveOptions, WarmStart
 
 TARGET = "risk_target"
@@ -58,6 +59,16 @@ def frontier(
                 last = replace(last, proven=False)  # the point before keeps this cap too
         points[target] = FrontierPoint(target, last.weights, last.proven)
     return [points[target] for target in targets]
+
+
+def giving_way(problem: Problem, options: SolveOptions) -> tuple[Problem, tuple[Widening, ...]]:
+    """Limits give way once, to each other, and not to each point's cap on risk."""
+    if all(limit.relax_order is None for limit in problem.limits):
+        return problem, ()
+    objective = Objective("min_variance", 0.0, 0.0, active=problem.objective.active)
+    relaxed = optimize(replace(problem, objective=objective), options).relaxed
+    firm = tuple(replace(limit, relax_order=None) for limit in widened(problem, relaxed).limits)
+    return replace(problem, limits=firm), relaxed
 
 
 def _least_risk(problem: Problem, options: SolveOptions) -> Optimum:

@@ -11,6 +11,7 @@ from service.model.evaluation import Evaluation, evaluate
 from service.model.notice import Notice
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program
+from service.model.widening import Widening
 from service.solvers.solution import Solution
 
 
@@ -27,6 +28,7 @@ class Solved(NamedTuple):
 class LimitDual(NamedTuple):
     dual: float
     asset_duals: Vector | None = None
+    group_duals: Vector | None = None
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Optimum:
     evaluation: Evaluation
     duals: list[LimitDual]
     proven: bool = True
+    relaxed: tuple[Widening, ...] = ()  # how the limits gave way
 
     @property
     def weights(self) -> Vector:
@@ -48,8 +51,13 @@ def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum
     )
     # Where there are several internal boxes, the last is the nonconvex pattern's.
     box_duals = dict(zip((box.limit for box in program.boxes), solution.box_duals, strict=True))
+    block_duals = {x.limit: solution.block_duals[b] for b, x in enumerate(program.blocks)}
     duals = []
     for index, (limit, form) in enumerate(zip(problem.limits, problem.limit_forms, strict=True)):
+        if isinstance(form, forms.GroupSums):
+            each = scale * block_duals.get(index, np.zeros(form.count)) + 0.0
+            duals.append(LimitDual(float(each[np.abs(each).argmax()]), group_duals=each))
+            continue
         if not limit.quantity.per_asset:
             duals.append(LimitDual(scale * float(row_duals.get(index, 0.0))))
             continue
@@ -71,6 +79,6 @@ def variance_price(program: Program, solution: Solution) -> float:
     """The risk aversion in force: the objective's own, plus what binding risk limits add."""
     price = program.risk_aversion
     for row, dual in zip(program.rows, solution.row_duals, strict=True):
-        if dual and isinstance(row.form, forms.Risk):
+        if dual and isinstance(row.form, forms.Risk) and row.form.model is program.risk.model:
             price += dual / (2 * row.form.value(solution.weights) or np.inf)
     return float(price)

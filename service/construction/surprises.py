@@ -11,7 +11,7 @@ from service.errors import MarkowitzError, UnboundedError, listed
 from service.model.arrays import Vector
 from service.model.notice import Notice
 from service.model.problem import Problem
-from service.model.program import to_program
+from service.model.translation import to_program
 from service.model.wording import percent
 from service.solvers.solution import SolveOptions
 
@@ -79,7 +79,10 @@ def _frozen_by_costs(problem: Problem, weights: Vector, options: SolveOptions) -
     objective, costs = problem.objective, problem.costs
     if objective.kind != "min_variance" and problem.holdings.any():
         return []
-    if (weights != problem.holdings).any() or not objective.trade_scale * costs.half_spread.max():
+    kinks = costs.of_trading(problem.holdings).coefficients
+    if (weights != problem.holdings).any() or not objective.trade_scale * np.max(
+        0.0 if kinks is None else kinks
+    ):
         return []
     free = replace(problem, objective=replace(objective, trade_scale=0.0))
     try:

@@ -14,7 +14,8 @@ from service.errors import MarkowitzError, TimeLimitError, time_limit_error
 from service.model import forms
 from service.model.evaluation import broken_nonconvex, evaluate
 from service.model.problem import Problem
-from service.model.program import Program, to_program
+from service.model.program import Program
+from service.model.translation import to_program
 from service.model.widening import Widening, tidied, widened
 from service.solvers.advice import Conflict
 from service.solvers.cures import TIME_SHARE
@@ -56,6 +57,12 @@ def with_nonconvex_limits(problem: Problem, convex: Conflict, options: SolveOpti
     starts = {index: [cure] for index, cure in convex.cures.items() if cure}
     cures = {index: cure for index, cure in convex.cures.items() if cure is None}
     return replace(convex, together=together, cures=cures | _cures(problem, starts, options))
+
+
+def cures_by_search(problem: Problem, index: int, options: SolveOptions) -> Widening | None:
+    """A widening of that limit alone with which a search succeeds."""
+    starts = _starts(problem, index, Pieces(problem, to_program(problem)))
+    return _cures(problem, {index: starts}, options).get(index)
 
 
 def _refuted(problem: Problem) -> bool:

@@ -11,7 +11,7 @@ from service.construction.nonconvex.pieces import RELAXED, Pieces
 from service.construction.optimum import variance_price
 from service.model import forms
 from service.model.arrays import Matrix, Vector
-from service.model.forms import Centre
+from service.model.own_terms import IMPACT, SQUARE, Centre, OwnTerms
 from service.model.program import Program
 from service.solvers.solution import Solution
 
@@ -22,8 +22,7 @@ class LocalModel:
 
     program: Program
     weights: Vector
-    price: Vector
-    kinks: Matrix
+    priced: OwnTerms
     curvature: Vector
 
     @classmethod
@@ -32,42 +31,34 @@ class LocalModel:
         own_variance = model.specific if model.specific.any() else model.volatility**2
         floor = 0.05 * program.unit / max(float(np.abs(weights).max()), 0.01)
         curvature = np.maximum(2 * variance_price(program, solution) * own_variance, floor)
-        return cls(program, weights, solution.prices.price, solution.prices.kinks, curvature)
+        return cls(program, weights, solution.prices, curvature)
 
-    def without_sums(self, row_duals: Vector) -> Self:
-        """With the prices of the separable rows taken out, for a caller that imposes them."""
-        price, kinks = self.price.copy(), self.kinks.copy()
-        for row, dual in zip(self.program.rows, row_duals, strict=True):
-            if isinstance(row.form, forms.Linear):
-                price -= dual * row.form.coefficients
-            elif isinstance(row.form, forms.AbsSum):
-                kinks[row.form.centre] -= dual * row.form.coefficients
-        return replace(self, price=price, kinks=kinks)
+    def without_sums(self, solution: Solution) -> Self:
+        """With the prices of the separable sums taken out, for a caller that imposes them."""
+        priced = self.priced.copy()
+        for row, dual in zip(self.program.rows, solution.row_duals, strict=True):
+            if isinstance(row.form, forms.Linear | forms.OwnSum):
+                row.form.add_to(priced, -dual)
+        for block, duals in zip(self.program.blocks, solution.block_duals, strict=True):
+            block.form.weighted(duals).add_to(priced, -1.0)
+        return replace(self, priced=priced)
 
     def cost(self, x: Matrix) -> Matrix:
         """At weights `x`, whose last axis runs over the assets."""
-        program = self.program
-        total = self.price * x + self.curvature / 2 * (x - self.weights) ** 2
-        for centre in Centre:
-            if self.kinks[centre].any():
-                total += self.kinks[centre] * np.abs(x - program.centres[centre])
-        if program.impact.any():
-            total += program.impact * np.abs(x - program.centres[Centre.HOLDINGS]) ** 1.5
-        for box in program.boxes:
-            if box.priority < inf:
-                outside = np.maximum(np.maximum(box.lower - x, x - box.upper), 0)
-                total += box.priority / box.size * outside
-        return total
+        curved = self.curvature / 2 * (x - self.weights) ** 2
+        return self.priced.values(x) + curved + self.program.penalties(x)
 
     def losses(self, pieces: Pieces) -> Matrix:
         """(pieces, n): what moving one asset to its best place in each piece would lose."""
-        weights, kinks, centres = self.weights, self.kinks, self.program.centres
-        active = kinks[Centre.BENCHMARK] * np.sign(weights - centres[Centre.BENCHMARK])
+        weights, kinks, centres = self.weights, self.priced.kinks, self.program.centres
+        others, square = slice(Centre.BENCHMARK, None), 2 * self.priced.layers[SQUARE]
+        slope = self.priced.slope + square * (weights - centres[Centre.HOLDINGS])
+        slope += (kinks[others] * np.sign(weights - centres[others])).sum(axis=0)
         places: list[Vector] = [weights, *centres[:2]]
         for long, buying in product((-1, 1), repeat=2):
-            move = (self.price + long * kinks[0] + buying * kinks[1] + active) / self.curvature
+            move = (slope + long * kinks[0] + buying * kinks[1]) / (self.curvature + square)
             places.append(weights - move)
-            if self.program.impact.any():
+            if self.priced.has(IMPACT):
                 places.append(weights - 0.2 * move)
         candidates = np.array(places)
         best = candidates[self.cost(candidates).argmin(axis=0), pieces.assets]

@@ -6,7 +6,7 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.forms import Centre
+from service.model.own_terms import Centre
 from service.model.problem import Problem
 from service.model.program import Program
 

@@ -13,7 +13,7 @@ from service.model.program import Program, Row
 
 def unreachable(program: Program, pieces: Pieces) -> Row | None:
     for row in program.rows:
-        if row.priority == inf and isinstance(row.form, forms.Linear | forms.AbsSum):
+        if row.priority == inf and isinstance(row.form, forms.Linear | forms.OwnSum):
             constant = row.form.constant if isinstance(row.form, forms.Linear) else 0.0
             for side, bound in ((-1, row.lower), (1, row.upper)):
                 if abs(bound) < inf:
@@ -24,13 +24,13 @@ def unreachable(program: Program, pieces: Pieces) -> Row | None:
     return None
 
 
-def _least_terms(form: forms.Linear | forms.AbsSum, side: int, pieces: Pieces) -> Matrix:
+def _least_terms(form: forms.Linear | forms.OwnSum, side: int, pieces: Pieces) -> Matrix:
     """(pieces, n): the least that each piece can add to `side` times the sum."""
     lower, upper = (
         np.where(pieces.valid, end[:RELAXED], 0) for end in (pieces.lower, pieces.upper)
     )
-    if isinstance(form, forms.AbsSum):
-        terms = form.coefficients * np.abs(np.clip(form.origin, lower, upper) - form.origin)
+    if isinstance(form, forms.OwnSum):
+        terms = form.terms(np.clip(form.origin, lower, upper))
     else:
         slopes = side * form.coefficients
         terms = slopes * np.where(slopes > 0, lower, np.where(slopes < 0, upper, 0.0))

@@ -49,7 +49,7 @@ def repack(
     level, option = np.nonzero(distinct)
     owner = asset[option]
     points = grid[level, piece[option], owner]
-    unpriced = model.without_sums(solution.row_duals)
+    unpriced = model.without_sums(solution)
     costs = (unpriced.cost(grid) - unpriced.cost(weights))[level, piece[option], owner]
 
     taken, shares = cp.Variable(piece.size, boolean=True), cp.Variable(points.size, nonneg=True)
@@ -59,15 +59,20 @@ def repack(
         if places < np.inf:
             constraints.append(counts @ taken <= places)
     total = costs / program.unit @ shares
-    for row in program.rows:
+    groups = (
+        block.row(group)
+        for block in program.blocks
+        for group in np.unique(block.form.members[chosen]).tolist()
+        if group >= 0 and block.bounded[group]
+    )
+    for row in (*program.rows, *groups):
         if isinstance(row.form, forms.Linear):
-            change = points - weights[owner]
-        elif isinstance(row.form, forms.AbsSum):
-            origin = row.form.origin[owner]
-            change = np.abs(points - origin) - np.abs(weights[owner] - origin)
+            changes = row.form.coefficients[owner] * (points - weights[owner])
+        elif isinstance(row.form, forms.OwnSum):
+            changes = row.form.terms(points, owner) - row.form.terms(weights[owner], owner)
         else:
             continue
-        value = row.form.value(weights) + (row.form.coefficients[owner] * change) @ shares
+        value = row.form.value(weights) + changes @ shares
         for side, bound in ((-1, row.lower), (1, row.upper)):
             if abs(bound) < np.inf:
                 excess = cp.pos(side * (value - bound) / row.unit)

@@ -1,7 +1,7 @@
 """Find a good pattern with a bounded, deterministic number of warm solves."""
 
 from dataclasses import replace
-from math import ceil, inf
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,7 @@ from service.construction.nonconvex.repack import repack
 from service.errors import TimeLimitError
 from service.model.arrays import Indices, Matrix
 from service.model.program import Program
-from service.solvers.check import CheckFailedError
-from service.solvers.solution import Solution, SolveOptions
+from service.solvers.solution import CheckFailedError, Solution, SolveOptions
 from service.solvers.solve import solve_checked
 from service.solvers.structured.solver import uncovered
 
@@ -23,6 +22,10 @@ _ELASTIC_PRIORITY = 1e4
 _PATIENCE = 50  # solves without a gain before a search gives up
 _REPACKS = 3
 _LEANINGS = (1.0, 0.2, 5.0)  # how much further a point seems than an interval, per dive
+_BUDGET, _SOLVES = 6e6, (30, 500)  # in assets times factors, over all solves; and their number
+# A dive rounds this share of what is undecided at each stage. It quickens, so that it ends.
+_FIRST_PACE, _SLOW_STAGES, _QUICKENING = 0.25, 8, 0.04
+_KEPT_OVER = 0.85  # less the pace: the share of a count's excess that a stage leaves
 
 
 class Trial(NamedTuple):
@@ -41,7 +44,7 @@ class Search:
         # Leave time for the final solve.
         self._options = replace(options, deadline=options.deadline.share(0.7))
         work = program.size * (min(program.risk.model.root.shape[1], 50) + 20)
-        self._solves_left = int(np.clip(6e6 / work, 30, 500)) if improve else 0
+        self._solves_left = int(np.clip(_BUDGET / work, *_SOLVES)) if improve else 0
         if uncovered(program) or options.solver in ("clarabel", "osqp"):
             self._solves_left //= 4
         self._improving = improve
@@ -81,11 +84,7 @@ class Search:
         solution = self._solve(pattern, near)
         if solution is None:
             return None
-        feasible = all(
-            row.violation(row.form.value(solution.weights)) <= row.tolerance
-            for row in self._program.rows
-            if row.priority == inf
-        )
+        feasible = self._program.keeps_sums(solution.weights)
         # A weight that came to rest on zero or on no trade frees a place in the counts.
         resting = self._pieces.distances(solution.weights)[: KEEP + 1] == 0
         pattern = np.where(resting.any(axis=0), resting.argmax(axis=0), pattern)
@@ -106,7 +105,7 @@ class Search:
         stage = 0
         while True:
             stage += 1
-            pace = min(1.0, 0.25 + 0.04 * max(stage - 8, 0))
+            pace = min(1.0, _FIRST_PACE + _QUICKENING * max(stage - _SLOW_STAGES, 0))
             distances = pieces.distances(solution.weights)
             distances[: KEEP + 1] *= leaning
             nearest = distances.argmin(axis=0)
@@ -114,7 +113,7 @@ class Search:
             closest, next_closest = np.partition(distances, 1, axis=0)[:2]
             strays = np.flatnonzero((closest > 0) & (fixed == RELAXED))
             if (over > 0).any():
-                caps = pieces.caps + np.floor(np.maximum(over, 0) * max(0.85 - pace, 0))
+                caps = pieces.caps + np.floor(np.maximum(over, 0) * max(_KEPT_OVER - pace, 0))
                 fitted = pieces.fit_counts(nearest, self._losses(solution), caps)
                 if pace == 1 or (fitted == nearest).all():
                     return self._trial(fitted, solution)

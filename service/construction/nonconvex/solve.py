@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from service.construction.convex import solve_convex
 from service.construction.nonconvex.conflicts import explain_refuted, refuted, with_nonconvex_limits
 from service.construction.nonconvex.pieces import Pieces
@@ -18,7 +16,7 @@ from service.model.evaluation import broken_nonconvex, evaluate
 from service.model.notice import Notice
 from service.model.problem import Problem
 from service.model.program import Program
-from service.model.wording import figure, joined, label, labels
+from service.model.wording import how_missed, joined, label, labels
 from service.solvers.advice import ConflictError
 from service.solvers.solution import SolveOptions, WarmStart
 
@@ -78,8 +76,7 @@ def _not_found(problem: Problem, search: Search) -> NoSolutionFoundError:
     if search.best is not None:
         states = evaluate(problem, search.best.solution.weights).limits
         misses = [
-            f"{label(problem, limit)} is at "
-            + figure(limit, 1 if np.all(state.value > limit.upper) else -1, state.value, 4)
+            f"{label(problem, limit)} is {how_missed(problem, limit, state)}"
             for limit, state in zip(problem.limits, states, strict=True)
             if state.violation and not limit.soft
         ]

@@ -97,11 +97,14 @@ class ExactSearch:
         measures, ranking, now = self._measures, self._ranking, self._start.values
         risks = {risk.variance: risk for risk in measures.risks.values()}
         largest = {measures.column(form): form.count for form in measures.largest}
+        blocks = {measures.column(block.form): b for b, block in enumerate(measures.blocks)}
         for index in np.flatnonzero(ranges):
             column, (lower, upper) = int(ranking.columns[index]), bounds[:, index]
             unit = ranking.units[index] * self._scale
             if column in risks:
                 yield from self._risk_limit(risks[column], upper, unit)
+            elif column in blocks:
+                yield from self._group_limits(blocks[column])
             elif column in largest:
                 yield self._largest_sum(largest[column]) <= upper / self._scale
             else:
@@ -109,6 +112,18 @@ class ExactSearch:
                 for side, bound in ((-1, lower), (1, upper)):
                     if np.isfinite(bound):
                         yield side * change <= side * (bound - now[column]) / unit
+
+    def _group_limits(self, index: int) -> Iterator[Any]:
+        block, now, owners = self._measures.blocks[index], self._start.groups[index], self._owners
+        shifts = block.form.terms(self._weights, owners)
+        shifts -= block.form.terms(self._start.weights[owners], owners)
+        groups, places = np.unique(block.form.members[owners], return_inverse=True)
+        by_group = sparse.csr_array((np.ones(places.size), (places, np.arange(places.size))))
+        changes = by_group @ self._along(shifts / self._scale)
+        for side, bound in ((-1, block.lower[groups]), (1, block.upper[groups])):
+            if (bounded := np.isfinite(bound) & (groups >= 0)).any():
+                room = (bound - now[groups])[bounded] / self._scale
+                yield side * changes[bounded] <= side * room
 
     def _largest_sum(self, count: int) -> Any:
         others = np.sort(np.abs(np.delete(self._start.weights, self._assets)))[-count:]

@@ -52,7 +52,7 @@ def fill(problem: Problem, account: Account, orders: Vector) -> Fill:
             orders[i], values[i], shares[i] = float(order), float(value), float(held + order)
             cash -= value
         weights = np.where(orders == 0, problem.holdings, shares * account.prices / account.value)
-        costs = float(np.abs(values) @ problem.costs.rates(np.abs(values) / account.value))
+        costs = float(np.abs(values) @ problem.costs.rates(values / account.value))
         cash_after = float(cash - Decimal(f"{costs:.15g}")) + 0.0
     evaluation = evaluate(problem, weights, cash_after / account.value)
     missed = [

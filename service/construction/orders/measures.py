@@ -1,19 +1,18 @@
 """Every sum that the objective or a limit depends on, and how a changed order changes it.
 
 The sums are the columns of one vector: those of assets' own terms, then variances, then sums of
-the largest positions, then linear sums.
+the largest positions, then the violations of many groups, then linear sums.
 """
 
 from dataclasses import dataclass
-from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
 from service.construction.orders.grid import Grid, Moves
+from service.construction.orders.groups import outside, violation_changes
 from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.forms import Centre
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program, Row
 
@@ -40,6 +39,7 @@ class Position:
     weights: Vector
     terms: Matrix  # (n, sums of own terms)
     exposures: list[Vector]  # to the risk model's root, for each risk
+    groups: list[Vector]  # the sums of each block
     values: Vector
 
 
@@ -47,7 +47,8 @@ class Measures:
     def __init__(self, problem: Problem, program: Program, grid: Grid, cash: float) -> None:
         """`cash` is that before trading, as a fraction of value."""
         self._problem, self._program, self.grid, self._cash = problem, program, grid, cash
-        self.centres = program.centres
+        self.centres, self.blocks = program.centres, program.blocks
+        self._trading = problem.costs.of_trading(problem.holdings)
         self.counts = [
             (form, float(limit.upper))
             for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
@@ -55,18 +56,18 @@ class Measures:
         ]
         rows = [row.form for row in program.rows if not self.is_cash(row)]
         risks = list(program.risks.values())
-        robust = [forms.AbsSum(risk.model.volatility, risk.centre, risk.origin) for risk in risks]
-        self._sums: list[forms.AbsSum | forms.NonzeroCount] = [*robust]
-        self._sums += [form for form in rows if isinstance(form, forms.AbsSum)]
+        robust = [forms.OwnSum(risk.model.volatility, risk.centre, risk.origin) for risk in risks]
+        self._sums: list[forms.OwnSum | forms.NonzeroCount] = [*robust]
+        self._sums += [form for form in rows if isinstance(form, forms.OwnSum)]
         self._sums += [form for form, _ in self.counts]
         self.largest = [form for form in rows if isinstance(form, forms.LargestSum)]
         linear = [form for form in rows if isinstance(form, forms.Linear)]
-        order = [*self._sums, *risks, *self.largest, *linear]
+        order = [*self._sums, *risks, *self.largest, *(x.form for x in self.blocks), *linear]
         self._columns = {id(form): column for column, form in enumerate(order, NET_CASH + 1)}
         self.own_count = NET_CASH + 1 + len(self._sums)
         self.size = NET_CASH + 1 + len(order)
         self.risks = {
-            risk.centre: RiskColumns(risk, self._columns[id(risk)], self._columns[id(sizes)])
+            risk.key: RiskColumns(risk, self._columns[id(risk)], self._columns[id(sizes)])
             for risk, sizes in zip(risks, robust, strict=True)
         }
         self._linear = slice(self.size - len(linear), self.size)
@@ -80,7 +81,7 @@ class Measures:
 
     def column(self, form: forms.Form) -> int:
         if isinstance(form, forms.Risk):
-            return self.risks[form.centre].variance
+            return self.risks[form.key].variance
         return self._columns[id(form)]
 
     def position(self, lots: Vector) -> Position:
@@ -99,9 +100,10 @@ class Measures:
         lots[assets], weights[assets] = moves.lots, self.grid.weights(*moves)
         terms[assets] = self._terms(assets, weights[assets])
         steps = weights[assets] - before.weights[assets]
-        shift = steps @ self._problem.risk.root[assets]
+        shifts = (steps @ risk.form.model.root[assets] for risk in self.risks.values())
+        exposures = [f + shift for f, shift in zip(before.exposures, shifts, strict=True)]
         linear = before.values[self._linear] + steps @ self._coefficients[assets]
-        return self._position(lots, weights, terms, [f + shift for f in before.exposures], linear)
+        return self._position(lots, weights, terms, exposures, linear)
 
     def changes(self, before: Position, moves: Moves) -> tuple[Vector, Matrix]:
         """Each move's step in weight, and (moves, sums): what it alone would add."""
@@ -110,8 +112,11 @@ class Measures:
         changes = np.empty((assets.size, self.size))
         changes[:, : self.own_count] = self._terms(assets, moved) - before.terms[assets]
         np.multiply(self._coefficients[assets], steps[:, None], out=changes[:, self._linear])
-        model = self._problem.risk
+        for block, sums in zip(self.blocks, before.groups, strict=True):
+            more = violation_changes(block, sums, assets, before.weights[assets], moved)
+            changes[:, self.column(block.form)] = more
         for risk, exposures in zip(self.risks.values(), before.exposures, strict=True):
+            model = risk.form.model
             common = (
                 model.root[assets] @ exposures
                 if assets.size < before.lots.size // 2
@@ -137,8 +142,8 @@ class Measures:
     ) -> None:
         """To the values after each pair of moves, of the assets `first` by those `second`, add
         what the two do to variance together. `steps` holds the products of their steps."""
-        root = self._problem.risk.root
         for risk in self.risks.values():
+            root = risk.form.model.root
             values[:, risk.variance] += 2 * steps * (root[first] @ root[second].T).ravel()
 
     def _position(
@@ -152,28 +157,24 @@ class Measures:
             values[risk.variance] = common @ common + specific
         for form in self.largest:
             values[self.column(form)] = form.value(weights)
-        return Position(lots, weights, terms, exposures, values)
+        groups = [block.form.values(weights) for block in self.blocks]
+        for block, sums in zip(self.blocks, groups, strict=True):
+            values[self.column(block.form)] = outside(block, sums).sum()
+        return Position(lots, weights, terms, exposures, groups, values)
 
     def _terms(self, assets: Indices, weights: Vector) -> Matrix:
         program, grid = self._program, self.grid
-        sizes = np.abs(weights - program.centres[:, assets])
         trades = weights - grid.held[assets]
-        loss = program.cost[assets] * weights + (program.kinks[:, assets] * sizes).sum(axis=0)
-        loss += program.impact[assets] * sizes[Centre.HOLDINGS] * np.sqrt(sizes[Centre.HOLDINGS])
+        loss = program.own.values(weights, assets) + program.penalties(weights, assets)
         loss += _PULL * program.unit * (weights - grid.target[assets]) ** 2
-        for box in program.boxes:
-            if box.priority < inf:
-                outside = np.maximum(box.lower[assets] - weights, weights - box.upper[assets])
-                size = box.size if isinstance(box.size, float) else box.size[assets]
-                loss += box.priority / size * np.maximum(outside, 0)
         terms = np.empty((assets.size, self.own_count))
         terms[:, OWN_LOSS] = loss
         terms[:, OWN_MISS] = grid.misses(assets, weights) if grid.stranded.any() else 0.0
         terms[:, GROSS_CASH] = -trades
-        terms[:, NET_CASH] = -trades - self._problem.costs.subset(assets).per_trade(trades)
+        terms[:, NET_CASH] = -trades - self._trading.terms(weights, assets)
         for column, form in enumerate(self._sums, NET_CASH + 1):
-            if isinstance(form, forms.AbsSum):
-                terms[:, column] = form.coefficients[assets] * sizes[form.centre]
+            if isinstance(form, forms.OwnSum):
+                terms[:, column] = form.terms(weights, assets)
             else:
-                terms[:, column] = sizes[form.centre] > 0
+                terms[:, column] = weights != form.origin[assets]
         return terms

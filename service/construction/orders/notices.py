@@ -11,7 +11,7 @@ from service.errors import listed
 from service.model.arrays import names_where
 from service.model.notice import Notice
 from service.model.problem import Problem
-from service.model.wording import figure, label, labels, percent
+from service.model.wording import how_missed, label, labels, percent
 
 # Lots are costly if they lose this share of the objective, and the loss is not negligible.
 _COSTLY = 0.05
@@ -48,7 +48,7 @@ def _miss(problem: Problem, account: Account, fill: Fill, index: int) -> Notice:
     elif limit.quantity.kind == "cash":
         amount += f", or {state.violation * account.value:,.2f} in currency"
     else:
-        amount += f", at {figure(limit, side, state.value, 4)}"
+        amount += f", {how_missed(problem, limit, state)}"
     remedy = "Widen it, or use smaller lots."
     if limit.quantity.kind == "cash" and fill.cash < min(limit.lower, 0):
         remedy = "Cash is overdrawn, and the assets' own limits allow no more sales. Widen those."

@@ -43,13 +43,20 @@ class Ranking:
 
     def __init__(self, measures: Measures, program: Program, row_duals: Vector) -> None:
         self._measures, self._aversion = measures, program.risk_aversion
-        self._objective_risk = measures.risks.get(program.risk.centre)
+        self._objective_risk = measures.risks.get(program.risk.key)
         grid = measures.grid
         used = (grid.target != 0) | (grid.target != grid.held)
         self.typical_lot = float(np.median(grid.lot[used] if used.any() else grid.lot))
         ranges = [_Range(OWN_MISS, -inf, grid.least_miss, Level.BREACH)]
         for row, dual in zip(program.rows, row_duals.tolist(), strict=True):
             ranges += self._ranges(row, dual)
+        for block in program.blocks:  # the sum of its violations
+            level, price = (
+                (Level.BREACH, program.unit)
+                if block.priority == inf
+                else (Level.SOFT, block.priority)
+            )
+            ranges.append(_Range(measures.column(block.form), -inf, 0.0, level, 1.0, price))
         for form, most in measures.counts:
             ranges.append(_Range(measures.column(form), -inf, most, Level.BREACH))
         if 1 - grid.target.sum() > -1e-9 and all(r.level != Level.OVERDRAFT for r in ranges):

@@ -13,6 +13,7 @@ from service.construction.account import Account
 from service.construction.optimum import Solved
 from service.construction.orders.exact import ExactSearch
 from service.construction.orders.grid import Grid
+from service.construction.orders.groups import with_few_groups_as_rows
 from service.construction.orders.improvement import Improvement
 from service.construction.orders.measures import Measures
 from service.construction.orders.ranking import Level, Ranking
@@ -20,7 +21,8 @@ from service.construction.orders.search import Search
 from service.deadline import Deadline
 from service.model.arrays import Indices, Mask, Vector
 from service.model.problem import Problem
-from service.model.program import Program, to_program
+from service.model.program import Program
+from service.model.translation import to_program
 
 _MOST_EXACT = 80  # assets that the mixed-integer program may move
 _MOST_FOR_EQUALITIES = 12  # with more, meeting one exactly is a hopeless sum of subsets
@@ -31,12 +33,12 @@ def round_to_lots(
     problem: Problem, account: Account, target: Vector, solved: Solved | None, deadline: Deadline
 ) -> Vector:
     """Signed orders in shares. `solved` is the solve that gave the target, if one did."""
-    program = to_program(problem)
-    duals = np.zeros(len(program.rows))
+    program, duals = with_few_groups_as_rows(
+        to_program(problem), solved.solution if solved else None
+    )
     if solved is not None:
         # For a Sharpe ratio, this aversion makes the program agree with it near the target.
         program = replace(program, risk_aversion=solved.program.risk_aversion)
-        duals = solved.solution.row_duals
     grid = Grid(problem, program, account, target)
     measures = Measures(problem, program, grid, account.cash / account.value)
     rounding = _Rounding(measures, program, duals, grid.nearest, deadline)
