@@ -27,7 +27,7 @@ _TABLES: dict[str, tuple[type[BaseModel], str]] = {
     "priorities": (studies.CalibratedPriority, "name"),
     "outlook": (studies.OutlookQuantile, "quantile"),
 }
-_PER_ASSET_OF_LIMITS = {"asset_duals", "asset_violations"}
+_PER_ASSET_OF_LIMITS = {"asset_duals", "asset_violations", "groups"}
 
 
 @dataclass(frozen=True)
@@ -123,6 +123,10 @@ class Answer:
         return pd.Series(value, axes.index(), float, name) if name in BY_ASSET else value
 
 
+def _groups(groups: dict[str, results.GroupValue]) -> pd.DataFrame:
+    return pd.DataFrame([group.model_dump() for group in groups.values()], list(groups))
+
+
 def _table(rows: list[Any], kind: type[BaseModel], key: str, axes: Axes) -> pd.DataFrame:
     fields = type(rows[0]).model_fields if rows else kind.model_fields
     columns = [name for name in fields if name not in _PER_ASSET_OF_LIMITS]
@@ -155,6 +159,11 @@ class Portfolio(Answer):
     def asset_violations(self) -> pd.DataFrame:
         """A column for each per-asset limit."""
         return self._by_limit("asset_violations")
+
+    @property
+    def groups(self) -> dict[str, pd.DataFrame]:
+        """For each group limit, by name: a row per group."""
+        return {x.name: _groups(x.groups) for x in self.raw.limits if x.groups}
 
     def _by_limit(self, name: str) -> pd.DataFrame:
         columns = {x.name: getattr(x, name) for x in self.raw.limits if getattr(x, name)}

@@ -26,6 +26,7 @@ class MarkowitzError(Exception):
         self.errors, self.warnings = problem.errors or [], problem.warnings
         self.conflicts, self.relaxations = problem.conflicts or [], problem.relaxations or []
         self.alternatives = problem.alternatives or []
+        self.conflicting_groups = problem.conflicting_groups or {}
 
     def __str__(self) -> str:
         more = (f"{fault.pointer}: {fault.detail}" for fault in self.errors[1:])

@@ -27,6 +27,7 @@ class Positions(NamedTuple):
     values: "pd.Series[float] | None"
     weights: "pd.Series[float] | None"
     cash: float | None
+    groups: pd.DataFrame  # its other columns, such as a sector
 
 
 def read_prices(*files: File, **options: Any) -> pd.DataFrame:
@@ -53,7 +54,7 @@ def read_positions(file: File, **options: Any) -> Positions:
     _warn(held.warnings)
     vectors = (held.shares, held.values, held.shares_of_all())
     shares, values, weights = (None if x is None else pd.Series(x, held.assets) for x in vectors)
-    return Positions(shares, values, weights, held.cash)
+    return Positions(shares, values, weights, held.cash, pd.DataFrame(held.groups))
 
 
 def _history(files: Iterable[File], role: Role, options: dict[str, Any]) -> pd.DataFrame:

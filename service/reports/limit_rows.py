@@ -1,9 +1,11 @@
 """An answer's limits in words, for a terminal and for a page."""
 
+from collections.abc import Iterator
+
 from api_schemas.results import LimitResult, LimitValue, OptimizeResponse
 from service.model.limits import FRACTIONS, PERIODIC, annual_scale
 from service.model.wording import percent
-from service.reports.blocks import Grid, show
+from service.reports.blocks import MOST_ROWS, Grid, first_of, show
 
 _STEP = 0.01  # by which a limit is loosened, in the unit in which it is shown
 _NONCONVEX = ("min_holding", "min_trade", "holdings_count", "trades_count")
@@ -14,9 +16,10 @@ def number(kind: str, value: float) -> str:
 
 
 def value_of(row: LimitValue, scale: float) -> str:
-    if row.asset_violations is None:
+    violations = row.asset_violations or [group.violation for group in (row.groups or {}).values()]
+    if not violations:
         return number(row.kind, scale * row.value)
-    outside = sum(violation > 0 for violation in row.asset_violations)
+    outside = sum(violation > 0 for violation in violations)
     return f"{outside} outside" if outside else "holds"
 
 
@@ -28,7 +31,7 @@ def bounds_of(row: LimitValue, to_annual: float, annual: dict[str, bool]) -> str
         else f"{side} by asset"
         for side, end in (("min", row.min), ("max", row.max))
         if end is not None
-    )
+    ) or "by group" * bool(row.groups)
 
 
 def state_of(row: LimitValue, filled: LimitValue | None, verdict: str | None) -> str:
@@ -50,15 +53,26 @@ def limit_grid(answer: OptimizeResponse, objective: str, active: bool) -> Grid:
         cost = "n/a" if row.kind in _NONCONVEX else show(_size(row) * _STEP / scale * gain, ",.3g")
         rows.append([row.name, state_of(row, filled, verdict), bounds, *values, cost])
     columns = ["Limit", "State", "Bound", "Target", *["Orders"] * bool(answer.rounded), "Cost"]
+    shares = [x.expected_return for x in (answer.attribution and answer.attribution.limits) or ()]
+    if any(shares):
+        columns.append("Its share of the return a year")
+        rows = [
+            [*row, show(periods * (x or 0), "+.2%")] for row, x in zip(rows, shares, strict=True)
+        ]
     note = (
-        f"The cost is {unit}, if the bounds were one percentage point (0.01) wider. It is the "
-        "rate at the optimum, from the duals, and so the most that a whole point would gain."
+        f"The cost is {unit}, if the bounds were one percentage point wider (a basis point of "
+        "trading cost; one effective holding). It is the rate at the optimum, from the duals."
     )
     return Grid("What each limit costs", columns, rows, note, words=3)
 
 
 def _size(row: LimitResult) -> float:
-    return sum(map(abs, row.asset_duals or [row.dual]))
+    if row.kind == "effective_holdings":  # a step is one holding, which moves 1 / min by this
+        return row.dual / (row.min if isinstance(row.min, float) else 1.0) ** 2 / _STEP
+    groups = [group.dual or 0.0 for group in (row.groups or {}).values()]
+    return sum(map(abs, row.asset_duals or groups or [row.dual])) * (
+        _STEP if row.kind == "trading_cost" else 1
+    )
 
 
 def _gain_per_dual(
@@ -75,3 +89,17 @@ def _gain_per_dual(
         gain,
         f"the basis points a year by which {'tracking error' if active else 'risk'} would fall",
     )
+
+
+def group_grids(answer: OptimizeResponse) -> Iterator[Grid]:
+    """The groups of each limit that are priced, the dearest first; then the largest."""
+    for row in answer.limits:
+        groups = (row.groups or {}).items()
+        ranked = sorted(groups, key=lambda x: (-abs(x[1].dual or 0), -abs(x[1].value)))
+        rows = [
+            [label, show(group.value, ".2%"), show(group.violation, ".2%"), show(group.dual, ".3g")]
+            for label, group in ranked[:MOST_ROWS]
+        ]
+        if rows:
+            columns = ["Group", "Target", "Violation", "Dual"]
+            yield Grid(row.name, columns, rows, first_of(len(ranked), "first"))

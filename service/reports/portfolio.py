@@ -8,7 +8,7 @@ from api_schemas.rebalance import RebalanceResponse
 from api_schemas.results import Attribution, OptimizeResponse
 from service.reports.aim import Aim
 from service.reports.blocks import MOST_ROWS, Block, Charts, Folded, Grid, Tiles, first_of, show
-from service.reports.limit_rows import limit_grid
+from service.reports.limit_rows import group_grids, limit_grid
 from service.reports.page import page
 
 VERDICTS = {
@@ -52,6 +52,7 @@ def _blocks(answer: OptimizeResponse, aim: Aim) -> Iterator[Block]:
     yield Charts(charts)
     yield _orders(answer)
     yield limit_grid(answer, aim.kind, aim.active)
+    yield Folded("The groups", list(group_grids(answer)))
     if attribution and attribution.factors:
         factors = sorted(attribution.factors, key=lambda f: -abs(f.risk_contribution))
         rows = [
@@ -86,6 +87,8 @@ def _tiles(answer: OptimizeResponse, aim: Aim) -> Tiles:
         figures.insert(0, ("Return a year", show(annual.expected_return, ".2%"), "before costs"))
     if annual.active_risk is not None:
         figures.append(("Tracking error", show(annual.active_risk, ".2%"), "a year"))
+    if answer.attribution and (transfer := answer.attribution.transfer_coefficient) is not None:
+        figures.append(("Transfer coefficient", show(transfer, ".2f"), "of the target"))
     amount = "" if answer.cash_after is None else f"{answer.cash_after:z,.2f} after the orders"
     return Tiles([*figures, ("Cash", show((rounded or answer).cash, ".2%"), amount)])
 

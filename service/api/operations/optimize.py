@@ -1,17 +1,20 @@
 """/optimize and /frontier."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from math import sqrt
 
 from api_schemas import sizes
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
+from api_schemas.problems import Relaxation
 from api_schemas.results import FrontierPoint, FrontierResponse, OptimizeResponse
 from service.api.reading.problem import Rebalance, read_rebalance
 from service.api.reading.risk import ModelLookup
+from service.api.writing.problems import write_relaxation
 from service.api.writing.results import answer_fields, target_fields, write_optimum
-from service.construction.frontier import frontier
+from service.construction.frontier import frontier, giving_way
 from service.construction.optimize import optimize
 from service.construction.orders.fill import fill
 from service.construction.orders.notices import order_notices
@@ -21,8 +24,11 @@ from service.deadline import Deadline
 from service.errors import Change, InfeasibleError, InvalidInputError, TooLargeError
 from service.model.arrays import Vector
 from service.model.evaluation import evaluate
-from service.model.notice import carried
+from service.model.notice import Notice, carried
+from service.model.problem import Problem
 from service.model.source import Field, Source
+from service.model.widening import Widening, widened
+from service.solvers.advice import gave_way, relaxation_of
 from service.solvers.solution import SolveOptions
 
 _DEFAULT_POINTS = 20
@@ -43,6 +49,9 @@ def answer_rebalance(
     with carried(rebalance.notices) as notices:
         optimum = optimize(problem, options)
     seconds = time.perf_counter() - started
+    relaxed = _relaxed(problem, optimum.relaxed, notices)
+    if relaxed:
+        rebalance = replace(rebalance, problem=(problem := widened(problem, optimum.relaxed)))
     notices += [*optimum.solved.notices, *surprises(problem, optimum, options)]
     target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
     filled = None
@@ -50,7 +59,20 @@ def answer_rebalance(
         orders = round_to_lots(problem, account, target, solved, deadline)
         filled = fill(problem, account, orders)
         notices += order_notices(problem, account, optimum, filled)
-    return write_optimum(rebalance, optimum, filled, seconds)
+    answer = write_optimum(rebalance, optimum, filled, seconds)
+    if relaxed:
+        answer.relaxed = relaxed
+    return answer
+
+
+def _relaxed(
+    problem: Problem, widenings: Sequence[Widening], notices: list[Notice]
+) -> list[Relaxation] | None:
+    if not widenings:
+        return None
+    pointer = problem.limits[widenings[0].limit].source.pointer
+    notices.append(Notice("limits_relaxed", gave_way(problem, widenings), pointer))
+    return [write_relaxation(relaxation_of(problem, widening)) for widening in widenings]
 
 
 def run_frontier(
@@ -64,9 +86,10 @@ def run_frontier(
         raise InvalidInputError(detail, "/options/solver")
     targets = _targets(request)
     rebalance = read_rebalance(request, lookup)
-    problem = rebalance.problem
     options = SolveOptions(request.options.solver, deadline)
     with carried(rebalance.notices), _every_target(request) as lowest:
+        problem, widenings = giving_way(rebalance.problem, options)
+        relaxed = _relaxed(rebalance.problem, widenings, rebalance.notices)
         found = frontier(problem, options, targets, lowest)
     points = []
     for point in found:
@@ -74,7 +97,7 @@ def run_frontier(
         fields = target_fields(problem, point.weights, evaluation, point.proven)
         points.append(FrontierPoint(**fields, risk_target=point.risk_target))
     return FrontierResponse(
-        **answer_fields(rebalance.notices), assets=request.assets, points=points
+        **answer_fields(rebalance.notices), assets=request.assets, relaxed=relaxed, points=points
     )
 
 
@@ -98,9 +121,11 @@ def _every_target(request: FrontierRequest) -> Iterator[Source]:
         relaxations = [r._replace(changes=extended(r.changes)) for r in error.relaxations]
         alternatives = [a._replace(changes=extended(a.changes)) for a in error.alternatives]
         more = " Other risk targets are too low as well." * (alternatives != error.alternatives)
-        raise InfeasibleError(
+        extended_error = InfeasibleError(
             f"{error}{more}", error.conflicts, relaxations, alternatives
-        ) from None
+        )
+        extended_error.groups = error.groups
+        raise extended_error from None
 
 
 def _targets(request: FrontierRequest) -> int | list[float]:

@@ -106,7 +106,9 @@ def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared
         notices, softened = [], dict(limits)
         for name, priority, _, share in found:
             if priority is not None:
-                softened[name] = limits[name].model_copy(update={"priority": priority})
+                softened[name] = limits[name].model_copy(
+                    update={"priority": priority, "relax_order": None}
+                )
                 continue
             message = (
                 f"The limit {name!r} binds on {share:.0%} of dates, so its rule gives a priority "

@@ -6,8 +6,8 @@ import numpy as np
 
 from api_schemas import forecasts as schemas
 from api_schemas import sizes
-from api_schemas.common import Labels
 from service.api.reading.arrays import MatrixValue, Universe
+from service.api.reading.groups import read_labels
 from service.errors import InvalidInputError, TooLargeError, pointer_to
 from service.forecasts.covariance.estimator import Characteristics
 from service.forecasts.history import last_known
@@ -47,17 +47,6 @@ def read_characteristics(
     )
     Universe(names, f"{at}/exposures")  # no two factors may share a name
     return Characteristics(tuple(names), np.column_stack(columns), dated, tuple(partitions))
-
-
-def read_labels(given: Labels, universe: Universe, pointer: str) -> list[str | None]:
-    """Each asset's group, or None."""
-    if isinstance(given, list):
-        universe.require_length(len(given), pointer)
-        return given
-    labels: list[str | None] = [None] * len(universe)
-    for asset, label in given.items():
-        labels[universe.place(asset, pointer_to(pointer, asset[: sizes.NAME_LENGTH]))] = label
-    return labels
 
 
 def _require_few(factors: int, universe: Universe, at: str) -> None:

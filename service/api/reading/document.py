@@ -86,8 +86,8 @@ def _fault(document: Any, error: ErrorDetails) -> Fault:
             key = context["key"][: sizes.NAME_LENGTH]
             path.append(key)
             message = f"Unknown field {key!r}.{context['hint']}".removesuffix(".")
-            if key == "priority":
-                message = "Only convex limits take a priority; nonconvex ones are always hard"
+            if key in ("priority", "relax_order"):
+                message = f"Only convex limits take a {key}; nonconvex ones are always hard"
             elif key in ("min", "max") and "limits" in path:
                 message = f"This kind of limit takes no {key}, which would not be convex"
         case "union_tag_invalid":

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -11,27 +11,14 @@ import numpy as np
 from api_schemas import limits as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import Universe
+from service.api.reading.quantities import LimitContext, read_quantity
 from service.errors import InvalidInputError, TooLargeError
 from service.model.arrays import Vector
-from service.model.limit import Limit
-from service.model.limits import QUANTITIES, annual_scale
+from service.model.limit import Limit, Quantity
+from service.model.limits import Group, annual_scale
 from service.model.notice import Notice
 from service.model.program import NO_BOUND
 from service.model.source import Field, Source
-
-_COMMON_FIELDS = {"kind", "name", "priority", "min", "max", "annual_min", "annual_max"}
-
-
-@dataclass(frozen=True)
-class LimitContext:
-    """What the rest of the request offers to its limits."""
-
-    universe: Universe
-    periods_per_year: float
-    factors: Sequence[str] | None
-    has_benchmark: bool
-    has_volume: bool
-    has_mean: bool
 
 
 def limit_names(given: Sequence[schemas.Limit]) -> list[str]:
@@ -65,16 +52,27 @@ def read_limits(
         if not any(key.endswith(("min", "max")) for key in limit.model_fields_set):
             bounds = [key for key in vars(limit) if key.endswith(("min", "max"))]
             raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
-        limits[name] = _limit(vars(limit), name, at, context, notices)
+        quantity = read_quantity(limit, index, at, context, notices)
+        limits[name] = _limit(vars(limit), quantity, name, at, context, notices)
     return tuple(limits.values())
 
 
 def _limit(
-    fields: dict[str, Any], name: str, at: str, context: LimitContext, notices: list[Notice]
+    fields: dict[str, Any],
+    quantity: Quantity,
+    name: str,
+    at: str,
+    context: LimitContext,
+    notices: list[Notice],
 ) -> Limit:
-    quantity = QUANTITIES[fields["kind"]](**_extra_fields(fields, at, context))
+    if isinstance(quantity, Group):  # its bounds are by label, as others' are by asset
+        labels = Universe(quantity.labels, context.groups[quantity.by].pointer)
+        context = replace(context, universe=labels)
     lower = _bound(fields, "min", at, context, notices)
     upper = _bound(fields, "max", at, context, notices)
+    ends = [_field(fields, side, at, context) for side in ("min", "max")]
+    if quantity.squared:
+        lower, upper, ends = None, 1 / fields["min"] if fields["min"] else None, ends[::-1]
     lower, upper = -inf if lower is None else lower, inf if upper is None else upper
     if np.count_nonzero(lower > upper):
         crossed = np.atleast_1d(lower > upper)
@@ -85,10 +83,12 @@ def _limit(
             f"The min{whose} ({low:.8g}) is above the max ({high:.8g}). Swap or correct them.",
             context.universe.entry_pointer(fields["min"], f"{at}/min", i),
         )
-    priority = fields.get("priority")
-    ends = (_field(fields, side, at, context) for side in ("min", "max"))
+    priority, order = fields.get("priority"), fields.get("relax_order")
+    if priority is not None and order is not None:
+        detail = "relax_order is for hard limits, and a priority makes this one soft. Remove one."
+        raise InvalidInputError(detail, f"{at}/relax_order")
     source = Source(at, fields["name"] is not None, *ends)
-    return Limit(name, quantity, lower, upper, inf if priority is None else priority, source)
+    return Limit(name, quantity, lower, upper, inf if priority is None else priority, source, order)
 
 
 def _field(fields: dict[str, Any], side: str, at: str, context: LimitContext) -> Field | None:
@@ -117,12 +117,15 @@ def _bound(
         bound = context.universe.vector(given, pointer, outwards * inf)
         present = bound[np.isfinite(bound)]
         lowest, highest = (present.min(), present.max()) if present.size else (0.0, 0.0)
-    if lowest < 0 and not ("min" in fields and "max" in fields):
-        detail = f"A {kind} is never negative, so its {side} cannot be {lowest:.8g}."
+    if lowest < 0 and not (
+        "min" in fields and "max" in fields and fields.get("side", "net") == "net"
+    ):
+        what = f"{fields['side']} sum" if kind == "group" else kind
+        detail = f"A {what} is never negative, so its {side} cannot be {lowest:.8g}."
         i = int(np.argmax(bound == lowest))
         raise InvalidInputError(detail, context.universe.entry_pointer(given, pointer, i))
     loosest, tightest = (highest, -lowest) if side == "max" else (-lowest, highest)
-    far = sizes.MAGNITUDE if kind == "linear" else NO_BOUND
+    far = sizes.MAGNITUDE if kind in ("linear", "effective_holdings") else NO_BOUND
     if tightest >= far:
         detail = f"No portfolio reaches a {side} of that size. Check its sign and unit."
         raise InvalidInputError(detail, pointer)
@@ -137,36 +140,3 @@ def _bound(
 
 def _many(value: Any) -> bool:
     return isinstance(value, list | dict)
-
-
-def _extra_fields(fields: dict[str, Any], at: str, context: LimitContext) -> dict[str, Any]:
-    """The arguments of the kind's quantity. Fields that need no lookup pass by name."""
-    kind = fields["kind"]
-    extra = {key: value for key, value in fields.items() if key not in _COMMON_FIELDS}
-    if extra.get("active") and not context.has_benchmark:
-        raise InvalidInputError("An active limit needs a benchmark. Add one.", f"{at}/active")
-    if kind == "participation" and not context.has_volume:
-        raise InvalidInputError("A participation limit needs volumes (costs.volume).", at)
-    if kind == "expected_return" and not context.has_mean:
-        raise InvalidInputError("An expected_return limit needs forecast.mean.", at)
-    if "factor" in extra:
-        if context.factors is None:
-            raise InvalidInputError("A factor limit needs a factor risk model.", f"{at}/factor")
-        factors = Universe(context.factors, "/risk_model/factors")
-        extra["factor"] = factors.place(extra["factor"], f"{at}/factor")
-    if "members" in extra:
-        extra["coefficients"] = _coefficients(
-            extra["coefficients"], extra.pop("members"), at, context.universe
-        )
-    return extra
-
-
-def _coefficients(given: Any, members: list[str] | None, at: str, universe: Universe) -> Vector:
-    if (given is None) == (members is None):
-        raise InvalidInputError("Give either coefficients or members.", at)
-    if members is None:
-        return universe.vector(given, f"{at}/coefficients", 0.0)
-    coefficients = np.zeros(len(universe))
-    for index, member in enumerate(Universe(members, f"{at}/members").names):
-        coefficients[universe.place(member, f"{at}/members/{index}")] = 1.0
-    return coefficients

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from api_schemas import backtests, forecasts, sizes
 from api_schemas.common import PackedMatrix
+from api_schemas.limits import RiskLimit
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
 from api_schemas.rebalance import RebalanceRequest
 from api_schemas.risk_models import RiskData, RiskModelUpload
@@ -105,9 +106,14 @@ def _factors(options: forecasts.CovarianceOptions, assets: int) -> int:
 def _rebalance(request: OptimizeRequest) -> int:
     assets, entries = len(request.assets), _model_entries(request.risk_model)
     conic = request.options.solver in ("clarabel", "osqp")
-    conic |= any(limit.kind == "concentration" for limit in request.limits)
+    own = [x.risk_model for x in request.limits if isinstance(x, RiskLimit) and x.risk_model]
+    conic, entries = conic or bool(own), entries + sum(map(_model_entries, own))
     needed = entries * (_PER_CONIC_ENTRY if conic else _PER_MODEL_ENTRY)
     needed += assets * (_PER_ASSET + _PER_ASSET_LIMIT * len(request.limits))
+    needed += 4 * _PER_ANSWERED * assets * sum(limit.kind == "group" for limit in request.limits)
+    if request.options.attribution:
+        shares = min(assets * (len(request.limits) + 2), sizes.ATTRIBUTED_ENTRIES)
+        needed += 2 * _PER_ANSWERED * shares + 40 * assets * len(request.limits)
     if isinstance(request, FrontierRequest):
         points = request.points or len(request.risk_targets or request.annual_risk_targets or [])
         needed += 2 * _PER_ANSWERED * assets * (points or 20)

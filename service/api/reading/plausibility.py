@@ -39,6 +39,7 @@ def check_problem(problem: Problem, value: float | None) -> list[Notice]:
     return [
         *notices,
         *units.check_half_spread(costs.half_spread, "/costs/half_spread"),
+        *units.check_sided_rates(costs.buy, costs.sell, "/costs"),
         *units.check_volume(costs.volume, value),
         *units.check_holdings(problem.holdings, "/portfolio/weights"),
         *units.check_benchmark(problem.benchmark),
@@ -53,6 +54,7 @@ def check_market(market: Market) -> list[Notice]:
         *units.check_fraction("typical cash_rate", rate, 0.5, "/market/cash_rate"),
         *units.check_fraction("typical short_fee", fee, 1.0, "/market/short_fee"),
         *units.check_half_spread(market.half_spread, "/market/half_spread"),
+        *units.check_sided_rates(market.sided.get("buy"), market.sided.get("sell"), "/market"),
         *check_price_moves(market.returns, market.assets, market.dates, "/market/prices"),
     ]
 

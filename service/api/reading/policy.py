@@ -14,10 +14,17 @@ from service.api.reading.estimators import (
     read_covariance_spec,
     read_historical,
 )
-from service.api.reading.limits import LimitContext, limit_names, read_limits
+from service.api.reading.groups import Classification
+from service.api.reading.limits import limit_names, read_limits
 from service.api.reading.policy_rules import weights_source
 from service.api.reading.portfolio import require_fractions
-from service.api.reading.problem import read_impact, read_mean_uncertainty, read_objective
+from service.api.reading.problem import (
+    read_impact,
+    read_mean_uncertainty,
+    read_objective,
+    read_sided_rates,
+)
+from service.api.reading.quantities import LimitContext
 from service.api.reading.risk import require_dense_size
 from service.backtest.calendar import Clock
 from service.backtest.policy import CostRule, ForecastRule, Optimizing, Policy
@@ -26,6 +33,7 @@ from service.backtest.weights import GivenWeights
 from service.errors import InvalidInputError
 from service.forecasts.covariance.estimator import Characteristics
 from service.model.notice import Notice
+from service.model.risk import RiskModel
 
 
 @dataclass(frozen=True)
@@ -45,6 +53,8 @@ class PolicyMaker:
     targets: GivenWeights | None
     characteristics: Characteristics | None
     supplied_factors: tuple[str, ...] | None  # with supplied risk models, those that all have
+    groups: dict[str, Classification]
+    own_models: dict[int, RiskModel]  # of limits, by index, for the trading period
 
     @property
     def optimizes(self) -> bool:
@@ -81,7 +91,7 @@ class PolicyMaker:
             f"{section}.{key}": value
             for section, fields in sections.items()
             for key, value in fields.items()
-            if type(value) in (float, int)
+            if type(value) in (float, int) and key != "relax_order"
         }
 
     def require_known(self, name: str, pointer: str) -> None:
@@ -109,7 +119,8 @@ class PolicyMaker:
         periods = policy.periods_per_year or self.clock.rebalances_per_year
         stated = "min_history" in forecast.model_fields_set
         context = LimitContext(
-            universe, periods, factors or None, self.has_benchmark, self.has_volume, self.has_mean
+            *(universe, periods, factors or None, self.has_benchmark, self.has_volume),
+            *(self.has_mean, self.groups, self.own_models),
         )
         past, views, spread = forecast.historical, forecast.black_litterman, costs.half_spread
         return Optimizing(
@@ -138,6 +149,7 @@ class PolicyMaker:
                 impact=read_impact(costs, universe, "/policy/costs", self.has_volume),
                 impact_scale=costs.impact_scale,
                 short=universe.nonnegative(costs.short, "/policy/costs/short"),
+                sided=read_sided_rates(costs, universe, "/policy/costs"),
                 borrow=costs.borrow,
                 window=costs.window,
                 statistic=costs.statistic,

@@ -46,19 +46,22 @@ def tracks_index(request: schemas.Simulation) -> bool:
     active: dict[str, str] = {
         f"/policy/limits/{i}/active": limit.kind
         for i, limit in enumerate(policy.limits)
-        if getattr(limit, "active", False)
+        if getattr(limit, "active", False) and getattr(limit, "benchmark", None) is None
     }
     if policy.objective.active:
         active["/policy/objective/active"] = policy.objective.kind
     if request.benchmark_index is None or not active:
         return False
     estimated = policy.forecast.risk_models is None and policy.forecast.method != "fundamental"
+    limits = enumerate(policy.limits)
+    modelled = {f"/policy/limits/{i}/active" for i, x in limits if getattr(x, "risk_model", None)}
     for pointer, kind in active.items():
         lacking = "weights"
         if kind in ("expected_return", "max_sharpe"):
             lacking = "forecast"
         elif kind in ("risk", "factor_exposure", "factor_beta", "max_return", "min_variance"):
-            lacking = "" if estimated else "place in this risk model"
+            own = pointer in modelled
+            lacking = "" if estimated and not own else "place in this risk model"
         if lacking:
             raise InvalidInputError(
                 f"An active {kind} cannot be measured against benchmark_index, which has no "

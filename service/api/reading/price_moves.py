@@ -5,7 +5,6 @@ from math import log
 
 import numpy as np
 
-from service.api.reading import units
 from service.errors import listed
 from service.forecasts.history import spans
 from service.model.arrays import Mask, Matrix, names_where

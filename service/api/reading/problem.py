@@ -1,19 +1,22 @@
 """An optimize request as a problem."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from api_schemas import optimize as schemas
 from service.api.reading.arrays import PerAssetValue, Universe
-from service.api.reading.limits import LimitContext, read_limits
+from service.api.reading.groups import read_groups
+from service.api.reading.limits import read_limits
 from service.api.reading.plausibility import check_problem
 from service.api.reading.portfolio import read_portfolio, require_fractions
+from service.api.reading.quantities import LimitContext, read_own_models
 from service.api.reading.risk import ModelLookup, read_risk_model
 from service.construction.account import Account
 from service.errors import InvalidInputError
 from service.model.arrays import Vector, quantile
-from service.model.costs import Costs, impact_from_volume
+from service.model.costs import SIDED_RATES, Costs, impact_from_volume
 from service.model.notice import Notice, carried
 from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import RiskModel
@@ -59,6 +62,11 @@ def _problem(
         has_benchmark=benchmark is not None,
         has_volume=costs.volume is not None,
         has_mean=has_mean,
+        groups=read_groups(request.groups, universe, "/groups"),
+        own_models=read_own_models(
+            *(request.limits, "/limits", universe, lookup, notices),
+            *(request.risk_model, repair, request.periods_per_year),
+        ),
     )
     problem = Problem(
         assets=request.assets,
@@ -114,6 +122,13 @@ def read_impact(
     return impact
 
 
+def read_sided_rates(given: object, universe: Universe, pointer: str) -> dict[str, Any]:
+    """Those that are given, by name; with None for one that no asset has."""
+    rates = {name: rate for name in SIDED_RATES if (rate := getattr(given, name)) is not None}
+    read = {k: universe.nonnegative(x, f"{pointer}/{k}") for k, x in rates.items() if x != 0}
+    return {name: read[name] if name in read and read[name].any() else None for name in rates}
+
+
 def _forecast(given: schemas.Forecast, universe: Universe, risk: RiskModel) -> Forecast:
     mean = universe.vector(0.0 if given.mean is None else given.mean, "/forecast/mean")
     if given.factor_mean is not None:
@@ -146,4 +161,5 @@ def _costs(given: schemas.Costs, universe: Universe, risk: RiskModel) -> Costs:
         short=universe.nonnegative(given.short, "/costs/short"),
         borrow=given.borrow,
         volume=volume,
+        **read_sided_rates(given, universe, "/costs"),
     )

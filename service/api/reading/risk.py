@@ -23,10 +23,9 @@ def read_risk_model(
     lookup: ModelLookup,
     repair: bool,
     notices: list[Notice],
+    at: str = "/risk_model",
 ) -> RiskModel:
-    return _aligned(
-        read_named_model(given, universe, lookup, repair, notices, "/risk_model"), universe
-    )
+    return _aligned(read_named_model(given, universe, lookup, repair, notices, at), universe, at)
 
 
 def read_named_model(
@@ -95,7 +94,7 @@ def require_dense_size(assets: int, pointer: str) -> None:
         )
 
 
-def _aligned(named: NamedRiskModel, universe: Universe) -> RiskModel:
+def _aligned(named: NamedRiskModel, universe: Universe, at: str) -> RiskModel:
     if named.assets == universe.names:
         return named.model
     places = named.places
@@ -104,6 +103,6 @@ def _aligned(named: NamedRiskModel, universe: Universe) -> RiskModel:
         raise InvalidInputError(
             f"The risk model does not cover {listed(missing)}. Add them to the model, or remove "
             "them from the universe.",
-            f"/assets/{universe.places[missing[0]]}",
+            f"/assets/{universe.places[missing[0]]}" if at == "/risk_model" else at,
         )
     return named.model.subset(np.array([places[name] for name in universe.names]))

@@ -7,7 +7,9 @@ import numpy as np
 from api_schemas import backtests as schemas
 from service.api.reading import dated, units
 from service.api.reading.account import read_cash_flows, read_holdings, read_lot_sizes
+from service.api.reading.arrays import Universe
 from service.api.reading.characteristics import CHARACTERISTICS, read_characteristics
+from service.api.reading.groups import Classification, read_groups
 from service.api.reading.market import read_market, require_rate_by, row_of
 from service.api.reading.mean_sources import check_uncertainty_period, read_means, require_forecasts
 from service.api.reading.plausibility import (
@@ -18,13 +20,16 @@ from service.api.reading.plausibility import (
 )
 from service.api.reading.policy import PolicyMaker
 from service.api.reading.policy_rules import mean_source, tracks_index, weights_source
+from service.api.reading.quantities import read_own_models
 from service.api.reading.risk import ModelLookup
 from service.backtest.calendar import Clock
+from service.backtest.decision import over_period
 from service.backtest.market import Market, Stress
 from service.backtest.risk_sources import SuppliedRisk
 from service.backtest.study import Study
 from service.errors import InvalidInputError
 from service.model.notice import Notice, carried
+from service.model.risk import RiskModel
 
 # These are read once, and then held by the study instead of by each policy.
 _BULKY = dict.fromkeys(("mean", "means", "risk_models", *CHARACTERISTICS))
@@ -67,7 +72,7 @@ def _study(
         )
     light = policy.forecast.model_copy(update=_BULKY)
     maker = PolicyMaker(
-        given=policy.model_copy(update={"forecast": light, "target_weights": None}),
+        given=policy.model_copy(update={"forecast": light, "target_weights": None, "groups": None}),
         universe=universe,
         clock=clock,
         min_history=history,
@@ -79,6 +84,8 @@ def _study(
             policy.forecast, universe, histories.read, "/policy/forecast"
         ),
         supplied_factors=None if supplied is None else supplied.factors,
+        groups=_groups(request, universe),
+        own_models=_own_models(policy, universe, lookup, clock, notices),
     )
     given = maker({}, notices)
     mean, deviation = read_means(request, market, histories, clock.dates_per_year, notices)
@@ -113,6 +120,29 @@ def _study(
         stress=stress,
     )
     return Prepared(study, maker, earliest, notices)
+
+
+def _groups(request: schemas.Simulation, universe: Universe) -> dict[str, Classification]:
+    own = read_groups(request.policy.groups, universe, "/policy/groups")
+    shared = read_groups(request.groups, universe, "/groups")
+    if twice := [name for name in own if name in shared]:
+        raise InvalidInputError("This is in /groups too. Give it once.", own[twice[0]].pointer)
+    return own | shared
+
+
+def _own_models(
+    policy: schemas.Policy,
+    universe: Universe,
+    lookup: ModelLookup,
+    clock: Clock,
+    notices: list[Notice],
+) -> dict[int, RiskModel]:
+    """They are given from one date to the next."""
+    models = read_own_models(
+        policy.limits, "/policy/limits", universe, lookup, notices, periods=clock.dates_per_year
+    )
+    scaled = {id(model): over_period(model, clock.dates_per_period) for model in models.values()}
+    return {index: scaled[id(model)] for index, model in models.items()}
 
 
 def _min_history(request: schemas.Simulation, market: Market, notices: list[Notice]) -> int:

@@ -18,16 +18,17 @@ from service.model.notice import Notice
 _ANNUAL_VOLATILITY = 1.5
 _ANNUAL_MEAN = 5.0
 _ANNUAL_RATE = 0.5
-_WIDEST_HALF_SPREAD = 0.02
+_WIDEST_HALF_SPREAD, _DEAREST = 0.02, 0.06
 # In currency. The first allows for yen and won, and the second stands in for an unknown value.
 _LARGEST_VOLUME, _SMALL_PORTFOLIO = 1e12, 1e6
 _OUTLIER_DEVIATIONS = 25.0
 # By kind, a min and a max that are more likely percentages than fractions.
 _PERCENT_BOUNDS = {
-    **dict.fromkeys(("weight", "trade", "cash", "linear"), (2.0, 5.0)),
+    **dict.fromkeys(("weight", "trade", "cash", "linear", "group"), (2.0, 5.0)),
     **dict.fromkeys(("participation", "concentration"), (inf, 5.0)),
     **dict.fromkeys(("min_holding", "min_trade"), (1.5, inf)),
     "leverage": (inf, 100.0),
+    "trading_cost": (inf, 0.2),
 }
 
 
@@ -95,6 +96,17 @@ def check_fraction(what: str, size: float, most: float, pointer: str) -> list[No
 
 def check_half_spread(half_spread: Matrix, pointer: str) -> list[Notice]:
     return check_fraction("typical half-spread", median(half_spread), _WIDEST_HALF_SPREAD, pointer)
+
+
+def check_sided_rates(buy: Vector | None, sell: Vector | None, at: str) -> list[Notice]:
+    given = {name: x[x > 0] for name, x in (("buy", buy), ("sell", sell)) if x is not None}
+    return [
+        notice
+        for name, rates in given.items()
+        for notice in check_fraction(
+            f"typical cost to {name}", median(rates), _DEAREST, f"{at}/{name}"
+        )
+    ]
 
 
 def check_holdings(weights: Vector, pointer: str) -> list[Notice]:
@@ -173,7 +185,7 @@ def _suspect(limit: Limit, side: int, size: float, volatility: float, periods: f
     match limit.quantity.kind:
         case "risk" if limit.quantity.active:
             return size > volatility and size * sqrt(periods) > 0.25
-        case "weight" if limit.quantity.active:
+        case "weight" | "group" if limit.quantity.active:
             return size > 1.5
         case "risk":
             return size > 3 * volatility and size * sqrt(periods) > 0.75
@@ -181,6 +193,8 @@ def _suspect(limit: Limit, side: int, size: float, volatility: float, periods: f
             return size > 5
         case "expected_return":
             return side < 0 and size * periods > _ANNUAL_MEAN
+        case "leverage" if getattr(limit.quantity, "side", "") == "short":
+            return size >= 10
     if size < _PERCENT_BOUNDS.get(limit.quantity.kind, (inf, inf))[side > 0]:
         return False
     # Other coefficients than a group's have a unit of their own.

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from api_schemas.results import Attribution, FactorAttribution
+from api_schemas import sizes
+from api_schemas.results import Attribution, FactorAttribution, Share
+from service.construction import limit_shares as limits
 from service.construction.attribution import factor_risk, implied_returns, risk_contributions
 from service.construction.optimum import Optimum, variance_price
 from service.model.problem import Problem
@@ -23,6 +25,13 @@ def write_attribution(problem: Problem, optimum: Optimum) -> Attribution:
         target_implied_returns=implied_returns(problem, weights, aversion).tolist(),
         implied_risk_aversion=aversion,
     )
+    shares = limits.limit_shares(problem, optimum.solved)
+    whole = problem.size * len(problem.limits) <= sizes.ATTRIBUTED_ENTRIES
+    attribution.unconstrained = _share("unconstrained", shares.unconstrained, True)
+    attribution.costs = _share("costs", shares.costs, True)
+    named = zip(problem.limits, shares.limits, strict=True)
+    attribution.limits = [_share(limit.name, share, whole) for limit, share in named]
+    attribution.transfer_coefficient = shares.transfer_coefficient
     if factors := problem.risk.factors:
         split = factor_risk(problem.risk, factors, exposed)
         attribution.idiosyncratic_risk_contribution = split.idiosyncratic
@@ -33,3 +42,10 @@ def write_attribution(problem: Problem, optimum: Optimum) -> Attribution:
             )
         ]
     return attribution
+
+
+def _share(name: str, share: limits.Share, whole: bool) -> Share:
+    returns, holdings = (x.tolist() if whole and x is not None else None for x in share[:2])
+    return Share(
+        name=name, implied_returns=returns, holdings=holdings, expected_return=share.expected_return
+    )

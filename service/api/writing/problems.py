@@ -6,7 +6,7 @@ from http import HTTPStatus
 from api_schemas import problems
 from api_schemas.common import Notice
 from service import __version__
-from service.errors import Change, InfeasibleError, InvalidInputError, MarkowitzError
+from service.errors import Change, InfeasibleError, InvalidInputError, MarkowitzError, Relaxation
 
 MEDIA_TYPE = "application/problem+json"
 STATUSES = {
@@ -51,17 +51,23 @@ def write_problem(error: MarkowitzError) -> problems.Problem:
             problem.detail = f"{pointer}: {problem.detail}"
     elif isinstance(error, InfeasibleError):
         problem.conflicts = error.conflicts
-        problem.relaxations = [
-            problems.Relaxation(
-                name=name, amount=amount, assets=list(assets) or None, changes=_changes(changes)
-            )
-            for name, amount, assets, changes in error.relaxations
-        ]
+        problem.conflicting_groups = error.groups or None
+        problem.relaxations = list(map(write_relaxation, error.relaxations))
         problem.alternatives = [
             problems.Alternative(name=name, changes=_changes(changes))
             for name, changes in error.alternatives
         ]
     return problem
+
+
+def write_relaxation(given: Relaxation) -> problems.Relaxation:
+    return problems.Relaxation(
+        name=given.name,
+        amount=given.amount,
+        assets=list(given.assets) or None,
+        groups=list(given.groups) or None,
+        changes=_changes(given.changes),
+    )
 
 
 def write_notices(notices: Iterable[tuple[str, str, str]]) -> list[Notice]:

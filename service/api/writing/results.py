@@ -1,7 +1,6 @@
 """The answer of /optimize."""
 
 from collections.abc import Iterable
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,13 @@ from api_schemas import results
 from service import __version__
 from service.api.reading.problem import Rebalance
 from service.api.writing.attribution import write_attribution
+from service.api.writing.limits import write_limit, write_value
 from service.api.writing.problems import write_notices
 from service.api.writing.summary import write_summary
 from service.construction.optimum import Optimum
 from service.construction.orders.fill import Fill
 from service.model.arrays import Vector
-from service.model.evaluation import Evaluation, LimitState, cash_of, trades_of
-from service.model.limit import Limit
+from service.model.evaluation import Evaluation, cash_of, trades_of
 from service.model.notice import Notice
 from service.model.problem import Problem
 
@@ -48,12 +47,7 @@ def write_optimum(
     if options.solver not in ("auto", solution.solver):
         message = f"The answer of {options.solver} failed the check; {solution.solver}'s passed."
         notices.append(Notice("solver_replaced", message, "/options/solver"))
-    limits = [
-        results.LimitResult(
-            **_limit_fields(limit, state), dual=dual.dual + 0.0, asset_duals=_list(dual.asset_duals)
-        )
-        for limit, state, dual in zip(problem.limits, evaluation.limits, optimum.duals, strict=True)
-    ]
+    limits = list(map(write_limit, problem.limits, evaluation.limits, optimum.duals))
     return results.OptimizeResponse(
         **answer_fields(notices),
         **target_fields(problem, optimum.weights, evaluation, optimum.proven),
@@ -71,6 +65,7 @@ def write_optimum(
             cached=solution.cached,
             seconds=seconds,
             fallbacks=solution.fallbacks,
+            reason=solution.reason,
         ),
     )
 
@@ -98,33 +93,9 @@ def _order_fields(problem: Problem, fill: Fill) -> dict[str, Any]:
             cash=fill.cash,
             trading_cost=fill.evaluation.trading_cost,
             objective=fill.evaluation.objective + 0.0,
-            limits=[results.LimitValue(**_limit_fields(limit, state)) for limit, state in states],
+            limits=[write_value(limit, state) for limit, state in states],
             hard_limits_hold=fill.verdict == "within_limits",
             verdict=fill.verdict,
             summary=write_summary(problem, fill.weights, fill.evaluation),
         ),
     }
-
-
-def _limit_fields(limit: Limit, state: LimitState) -> dict[str, Any]:
-    return {
-        "name": limit.name,
-        "kind": limit.quantity.kind,
-        "soft": limit.soft,
-        "min": _bound(limit.lower),
-        "max": _bound(limit.upper),
-        "value": state.value + 0.0,
-        "violation": state.violation,
-        "binding": state.binding,
-        "asset_violations": _list(state.asset_violations),
-    }
-
-
-def _bound(bound: float | Vector) -> float | list[float | None] | None:
-    if isinstance(bound, np.ndarray):
-        return [entry if abs(entry) < inf else None for entry in bound.tolist()]
-    return bound if abs(bound) < inf else None
-
-
-def _list(values: Vector | None) -> list[float] | None:
-    return None if values is None else values.tolist()

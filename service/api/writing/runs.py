@@ -25,6 +25,7 @@ _SUMMARIES = {
     "late_rebalance": ("late_rebalances", "A rebalance waited for an asset to open", "/rebalance"),
     "withdrawal": ("withdrawals", "A withdrawal forced a rebalance or was borrowed", "/cash_flows"),
     "borrowed": ("borrowed", "Given weights borrowed against a closed asset", "/policy"),
+    "limits_relaxed": ("limits_relaxed", "Hard limits gave way", "/policy/limits"),
     "breach": ("limits_breached", "What was held missed a hard limit", "/policy/limits"),
 }
 

@@ -29,7 +29,11 @@ def _given(model: BaseModel) -> dict[str, Any]:
     names = [name for name in type(model).model_fields if name in model.model_fields_set]
     values = {name: getattr(model, name) for name in sorted(names, key=lambda x: x != "kind")}
     return {
-        name: "(by date)" if name in _HISTORIES and not isinstance(value, float) else _brief(value)
+        name: "(a risk model)"
+        if name == "risk_model"
+        else "(by date)"
+        if name in _HISTORIES and not isinstance(value, float)
+        else _brief(value)
         for name, value in values.items()
         if value is not None
     }

@@ -7,7 +7,7 @@ import numpy as np
 from api_schemas.results import Figures, Summary
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, performance
-from service.model.forms import Centre
+from service.model.own_terms import Centre
 from service.model.problem import Problem
 
 
