@@ -37,10 +37,16 @@ def calibrate(
     policy = study.make_policy({})
     assert isinstance(policy, Optimizing)
     hard = [
-        replace(limit, priority=inf) if limit.name in rules else limit for limit in policy.limits
+        replace(limit, priority=inf, relax_order=None) if limit.name in rules else limit
+        for limit in policy.limits
     ]
     ledger = simulate(study, replace(policy, limits=tuple(hard)), progress)
-    duals = np.abs(ledger["duals"][~np.isnan(ledger["forecast_risk"])])
+    # Limits that gave way leave no room, so the duals of such a date mean nothing.
+    relaxed = np.array(
+        [e.date for e in ledger.events if e.kind == "limits_relaxed"], "datetime64[D]"
+    )
+    solved = ~np.isnan(ledger["forecast_risk"]) & ~np.isin(ledger.dates, relaxed)
+    duals = np.abs(ledger["duals"][solved])
     if not len(duals):
         failure = InfeasibleError if ledger.infeasible_days else NoSolutionFoundError
         cause = ledger.events[-1].detail if ledger.events else "No asset could trade."

@@ -58,12 +58,22 @@ def problem_at(
         risk=over_period(whole, policy.dates_per_period),
         costs=_costs(study, policy.costs, t, risk, cash_return, value),
         objective=policy.objective,
-        limits=policy.limits,
+        limits=_among_members(policy.limits, market.members[t]),
         benchmark=benchmark,
         frozen=None if live.all() else ~live,
         periods_per_year=policy.periods_per_year,
     )
     return against_index(problem) if study.tracks_index else problem
+
+
+def _among_members(given: tuple[Limit, ...], members: Mask) -> tuple[Limit, ...]:
+    """A limit's own benchmark shares out the weight of what is not listed, as the study's does."""
+    return tuple(
+        replace(limit, quantity=replace(risk, benchmark=over_members(risk.benchmark, members)))
+        if isinstance(risk := limit.quantity, limits.Risk) and risk.benchmark is not None
+        else limit
+        for limit in given
+    )
 
 
 def _means(study: Study, policy: Optimizing) -> Matrix | None:
@@ -146,4 +156,4 @@ def _costs(
         if rule.impact_scale > 0:
             impact = impact_from_volume(rule.impact_scale, risk.volatility, volume)
     borrow = max(cash_return, 0.0) if rule.borrow == "cash_rate" else rule.borrow
-    return Costs(spread, impact, rule.short, borrow, volume)
+    return Costs(spread, impact, rule.short, borrow, volume, **{**market.sided, **rule.sided})

@@ -35,7 +35,7 @@ def in_lots(
     problem: Problem, account: Account, target: Vector, solved: Solved | None, realised: Costs
 ) -> Execution:
     """The orders of /optimize, unless the day's costs are higher than forecast and cash too low."""
-    paid = replace(problem.costs, half_spread=realised.half_spread, impact=realised.impact)
+    paid = problem.costs.trading_as(realised)
     for costs in (problem.costs, paid):
         orders = round_to_lots(replace(problem, costs=costs), account, target, solved, Deadline())
         filled = fill(replace(problem, costs=paid), account, orders)
@@ -110,7 +110,10 @@ def _cash(problem: Problem, weights: Vector, realised: Costs) -> float:
 
 
 def _same_rates(one: Costs, other: Costs) -> bool:
-    return np.allclose([one.half_spread, one.impact], [other.half_spread, other.impact], 1e-9, 0)
+    ones = np.ones(one.half_spread.size)
+    return all(
+        np.allclose(one.rates(z * ones), other.rates(z * ones), 1e-9, 0) for z in (-1, 1e-4, 1)
+    )
 
 
 def _with_fewer_purchases(

@@ -9,8 +9,9 @@ from service.construction.account import Account
 from service.model.arrays import Vector
 from service.model.costs import Costs
 from service.model.limit import Limit
-from service.model.limits import Linear
+from service.model.limits import Group, Linear, Risk
 from service.model.problem import Problem
+from service.model.risk import RiskModel
 
 
 def padded(vector: Vector, size: int, value: float = 0.0) -> Vector:
@@ -18,9 +19,10 @@ def padded(vector: Vector, size: int, value: float = 0.0) -> Vector:
 
 
 def padded_costs(costs: Costs, size: int) -> Costs:
-    rates = (padded(part, size) for part in (costs.half_spread, costs.impact, costs.short))
+    if costs.short.size == size:
+        return costs
     volume = None if costs.volume is None else padded(costs.volume, size, 1.0)
-    return Costs(next(rates), next(rates), next(rates), costs.borrow, volume)
+    return replace(costs.each(lambda rates: padded(rates, size)), volume=volume)
 
 
 def padded_account(account: Account, size: int) -> Account:
@@ -51,11 +53,18 @@ def against_index(problem: Problem) -> Problem:
 
 
 def _padded_limit(limit: Limit, size: int) -> Limit:
+    quantity = limit.quantity
+    if isinstance(quantity, Group):
+        return replace(limit, quantity=replace(quantity, members=np.append(quantity.members, -1)))
     lower, upper = (
         padded(bound, size, none) if isinstance(bound, np.ndarray) else bound
         for bound, none in ((limit.lower, -inf), (limit.upper, inf))
     )
-    quantity = limit.quantity
     if isinstance(quantity, Linear):
         quantity = replace(quantity, coefficients=padded(quantity.coefficients, size))
+    if isinstance(quantity, Risk) and quantity.benchmark is not None:
+        quantity = replace(quantity, benchmark=padded(quantity.benchmark, size))
+    if isinstance(quantity, Risk) and (model := quantity.risk_model):
+        root = np.vstack((model.root, np.zeros(model.root.shape[1])))
+        quantity = replace(quantity, risk_model=RiskModel(root, padded(model.specific, size)))
     return replace(limit, lower=lower, upper=upper, quantity=quantity)

@@ -1,9 +1,9 @@
 """What really happened. Everything derived here for a date uses only rows up to that date."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +46,7 @@ class Market:
     impact_scale: float
     cash_rate: Vector  # (T,) annual
     short_fee: Vector  # (n,) annual
+    sided: Mapping[str, Any] = field(default_factory=dict)  # buy, sell and quadratic, as in `Costs`
     delist_after: int | None = None  # or only what never trades again is delisted
     delisting_return: float = 0.0
 
@@ -117,7 +118,7 @@ class Market:
         if self.volume is not None and self.impact_scale > 0:
             volume = np.where(self.open[t], self.volume[t], np.inf) / value
             impact = impact_from_volume(self.impact_scale, self._volatility[t], volume)
-        return Costs(np.where(self.open[t], self.half_spread[t], 0.0), impact, none)
+        return Costs(np.where(self.open[t], self.half_spread[t], 0.0), impact, none, **self.sided)
 
     def stressed(self, first: int, stress: Stress) -> Self:
         """With the returns after row `first`, and the costs from it on, made harder."""
@@ -129,6 +130,7 @@ class Market:
             self,
             prices=self.prices * np.cumprod(ratios, axis=0),
             half_spread=spread,
+            sided={name: cost_scale * x for name, x in self.sided.items() if x is not None},
             impact_scale=cost_scale * self.impact_scale,
             short_fee=cost_scale * self.short_fee,
         )

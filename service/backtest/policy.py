@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class CostRule:
     impact: Vector
     impact_scale: float
     short: Vector
+    sided: dict[str, Any]  # those given, of buy, sell and quadratic
     borrow: float | Literal["cash_rate"]
     window: int
     statistic: Statistic

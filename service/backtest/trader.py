@@ -21,9 +21,12 @@ from service.construction.optimum import Optimum
 from service.errors import InfeasibleError, MarkowitzError
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.evaluation import evaluate
+from service.model.limits import Turnover
 from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE
+from service.model.widening import widened
 from service.model.wording import figure, label
+from service.solvers.advice import gave_way
 from service.solvers.solution import SolveOptions, WarmStart
 
 _OPTIONS = SolveOptions(explain=False)
@@ -40,8 +43,8 @@ class Trader:
         nobody = np.zeros(len(self._market.assets), dtype=bool)
         self._waiting = nobody  # closed at the last rebalance
         self._lacking = {"no_forecast": nobody, "no_risk_model": nobody}
-        self._duals: Vector | None = None
-        self._turnover = 0.0  # since the last scheduled rebalance
+        self._warm: WarmStart | None = None
+        self._traded = np.zeros(2)  # bought and sold, since the last scheduled rebalance
 
     def orders(self, policy: Policy, t: int, account: Account, row: Any) -> Vector | None:
         """`account` is after the date's cash flow. What is decided goes into the ledger's `row`."""
@@ -50,11 +53,11 @@ class Trader:
         if isinstance(policy, GivenWeights):
             return self._follow(policy, t, account)
         if reason == "scheduled":
-            self._turnover = 0.0
+            self._traded = np.zeros(2)
         elif reason == "late":
-            policy = _after_turnover(policy, self._turnover)
+            policy = _after_turnover(policy, *self._traded.tolist())
         if (orders := self._optimize(policy, t, account, row)) is not None:
-            self._turnover += float(np.abs(orders) @ account.prices) / account.value / 2
+            self._traded += np.maximum([orders, -orders], 0) @ account.prices / account.value
         return orders
 
     def _reason(
@@ -125,11 +128,16 @@ class Trader:
                 problem, account, problem.holdings, realised
             ).violations
             return None
+        given, problem = problem, widened(problem, optimum.relaxed) if optimum.relaxed else problem
         if self._study.lot_sizes is None:
             done = execution.in_fractions(problem, account, optimum, realised, self._solve)
         else:
             done = execution.in_lots(problem, account, optimum.weights, optimum.solved, realised)
         self._record(problem, optimum, done, t, row)
+        if optimum.relaxed:
+            self._note(t, "limits_relaxed", None, gave_way(given, optimum.relaxed))
+            weights = problem.holdings + done.orders * account.prices / account.value
+            row["violations"] = execution.held(given, account, weights, realised).violations
         row["forecast_risk"] /= sqrt(policy.dates_per_period)
         return done.orders[:assets]
 
@@ -138,9 +146,9 @@ class Trader:
         return problem_at(self._study, policy, t, account.weights, account.value, live, benchmark)
 
     def _solve(self, problem: Problem) -> Optimum:
-        warm = None if self._duals is None else WarmStart(problem.holdings, self._duals)
+        warm = self._warm._replace(weights=problem.holdings) if self._warm else None
         optimum = optimize(problem, _OPTIONS, warm)
-        self._duals = optimum.solved.solution.row_duals
+        self._warm = optimum.solved.solution.warm_start
         return optimum
 
     def _record(
@@ -158,11 +166,12 @@ class Trader:
             self._note(t, "breach", None, detail)
 
 
-def _after_turnover(policy: Optimizing, used: float) -> Optimizing:
+def _after_turnover(policy: Optimizing, bought: float, sold: float) -> Optimizing:
     """A late trade belongs to its period, and has only what is left of that period's turnover."""
+    used = {"both": (bought + sold) / 2, "buy": bought, "sell": sold}
     limits = (
-        replace(limit, upper=max(float(limit.upper) - used, 0.0))
-        if limit.quantity.kind == "turnover"
+        replace(limit, upper=max(float(limit.upper) - used[limit.quantity.side], 0.0))
+        if isinstance(limit.quantity, Turnover)
         else limit
         for limit in policy.limits
     )

@@ -23,6 +23,7 @@ def rebalance(
     value: Annotated[float | None, Option(help="In currency, for orders from weights.")] = None,
     means: options.Means = None,
     benchmark: options.Benchmark = None,
+    groups: options.Groups = None,
     half_spreads: options.HalfSpreads = None,
     volumes: options.Volumes = None,
     cash_rates: options.CashRates = None,
@@ -46,7 +47,14 @@ def rebalance(
     from service.files.study import DataFiles, Reader
 
     files = DataFiles(
-        prices or (), returns or (), means or (), half_spreads, volumes, cash_rates, benchmark
+        prices or (),
+        returns or (),
+        means or (),
+        half_spreads,
+        volumes,
+        cash_rates,
+        benchmark,
+        groups,
     )
     reader = Reader(files, Stated(date_order, decimal, encoding, timezone, return_unit, rate_unit))
     book = Book(holdings, cash, value, date.date() if date else None)
@@ -85,6 +93,7 @@ def study_command(kind: str) -> Callable[..., None]:
         returns: options.Returns = None,
         means: options.Means = None,
         benchmark: options.Benchmark = None,
+        groups: options.Groups = None,
         half_spreads: options.HalfSpreads = None,
         volumes: options.Volumes = None,
         cash_rates: options.CashRates = None,
@@ -106,7 +115,14 @@ def study_command(kind: str) -> Callable[..., None]:
         from service.files.study import DataFiles, Reader
 
         files = DataFiles(
-            prices or (), returns or (), means or (), half_spreads, volumes, cash_rates, benchmark
+            prices or (),
+            returns or (),
+            means or (),
+            half_spreads,
+            volumes,
+            cash_rates,
+            benchmark,
+            groups,
         )
         if (not policies and not demo) or (demo and files.paths):
             raise InvalidInputError(

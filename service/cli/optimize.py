@@ -23,6 +23,8 @@ from service.reports.blocks import show
 from service.reports.portfolio import portfolio_report
 from service.runtime.settings import Settings
 
+_GRAVE = ("orders_breach", "limits_relaxed")  # shown even beside JSON, which has them
+
 
 @contextmanager
 def answering(form: str, report: Path | None, inputs: list[Path]) -> Iterator[None]:
@@ -50,7 +52,7 @@ def optimize_file(
         request.options.attribution |= report is not None
         answer = OPTIMIZE.function(request, context_for(tenant, settings))
     present(answer, request.limits, Aim.of(document), form, report)
-    shown = [w for w in answer.warnings if form != "json" or w.code == "orders_breach"]
+    shown = [w for w in answer.warnings if form != "json" or w.code in _GRAVE]
     display.show_warnings(shown)
 
 

@@ -23,6 +23,7 @@ Prices = Annotated[list[Path] | None, _of_data("Adjusted closes. Repeat it, or n
 Returns = Annotated[list[Path] | None, _of_data("Instead of prices.")]
 Means = Annotated[list[Path] | None, _of_data("Return forecasts per date; may be repeated.")]
 Benchmark = Annotated[Path | None, _of_data("Positions, weights by date, or an index's level.")]
+Groups = Annotated[Path | None, _of_data("A row per asset, and a column per classification.")]
 HalfSpreads = Annotated[Path | None, _of_data("Realised, as fractions.")]
 Volumes = Annotated[Path | None, _of_data("Value traded, in currency.")]
 CashRates = Annotated[Path | None, _of_data("One column of rates.")]

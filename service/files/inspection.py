@@ -81,4 +81,12 @@ def described(read: Table | Positions) -> dict[str, Any]:
     figures = {name: vector.tolist() for name, vector in vectors.items() if vector is not None}
     cash = {"cash": read.cash, "cash_weight": read.cash_weight}
     given = {name: amount for name, amount in cash.items() if amount is not None}
-    return {"layout": "positions", "assets": read.assets, **common, **figures, **given}
+    groups = {name: [labels[x] for x in read.assets] for name, labels in read.groups.items()}
+    return {
+        "layout": "positions",
+        "assets": read.assets,
+        **common,
+        **figures,
+        **given,
+        "groups": groups,
+    }

@@ -54,8 +54,9 @@ def rebalance_request(document: dict[str, Any], reader: Reader, book: Book) -> d
             'a policy file, such as {"objective": {"risk_aversion": 5}, "limits": [...]}.'
         )
     reader.means = [reader.beside_prices(_means(path, reader, date)) for path in reader.files.means]
+    portfolio = _portfolio(book, reader, date)
     document = reader.with_data(document)
-    if portfolio := _portfolio(book, reader, date):
+    if portfolio:
         document["portfolio"] = portfolio
     if lot_size is not None and "prices" in portfolio:
         section(document, "portfolio")["lot_size"] = lot_size

@@ -14,6 +14,7 @@ from service.api.reading.document import parse
 from service.errors import InvalidInputError, MalformedJsonError
 from service.files.access import read_file
 from service.files.benchmark import benchmark_fields
+from service.files.groups import Classified, read_classifications, with_groups
 from service.files.histories.reading import Stated, files_in, levels_of, read_history
 from service.files.histories.table import Role, Table
 from service.files.inspection import read_benchmark
@@ -33,11 +34,12 @@ class DataFiles:
     volumes: Path | None = None
     cash_rates: Path | None = None
     benchmark: Path | None = None
+    groups: Path | None = None
 
     @property
     def paths(self) -> list[Path]:
-        singles = filter(None, (self.half_spreads, self.volumes, self.cash_rates, self.benchmark))
-        given = (*self.prices, *self.returns, *self.means, *singles)
+        singles = (self.half_spreads, self.volumes, self.cash_rates, self.benchmark, self.groups)
+        given = (*self.prices, *self.returns, *self.means, *filter(None, singles))
         return [file for path in given for file in files_in(path)]
 
 
@@ -49,10 +51,13 @@ class Reader:
     stated: Stated = field(default_factory=Stated)
     lines: list[str] = field(default_factory=list)  # one per file
     warnings: list[Notice] = field(default_factory=list)
+    classified: list[Classified] = field(default_factory=list)  # what positions files have
 
     def record(self, read: Table | Positions) -> None:
         self.lines.append(f"Read {read}.")
         self.warnings += read.warnings
+        if isinstance(read, Positions) and read.groups:
+            self.classified.append(Classified(read.source, read.groups))
 
     def history(self, paths: Sequence[Path], role: Role) -> Table:
         self.record(table := read_history(paths, role, self.stated))
@@ -97,6 +102,18 @@ class Reader:
         self.warnings += notices
         return fields
 
+    @cached_property
+    def groups(self) -> list[Classified]:
+        if self.files.groups is None:
+            return []
+        self.lines.append(f"Read {(read := read_classifications(self.files.groups, self.stated))}.")
+        return [read]
+
+    def add_groups(self, document: dict[str, Any], assets: Sequence[str]) -> None:
+        """From --groups, and else from the benchmark's or the holdings' file."""
+        found = with_groups(document, assets, [*self.groups, *self.classified])
+        self.warnings += [notice for notice in found if notice not in self.warnings]
+
     def beside_prices(self, table: Table) -> dict[str, Any]:
         return packed(table.aligned(self.prices.dates, self.prices.columns))
 
@@ -119,7 +136,9 @@ class Reader:
             forecast |= {"mean": means[0]} if len(means) == 1 else {"means": means}
         if self.benchmark:
             document = {k: v for k, v in document.items() if not k.startswith("benchmark")}
-        return document | self.benchmark
+        document |= self.benchmark
+        self.add_groups(document, self.prices.columns)
+        return document
 
 
 def market_of(prices: Table) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Positions:
     cash_weight: float | None
     set_aside: Sequence[str] = ()  # the ids of the lines of cash and of totals
     currencies: dict[str, str] = field(default_factory=dict)  # by asset or line of cash
+    groups: dict[str, dict[str, str | None]] = field(default_factory=dict)  # by heading and asset
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
 

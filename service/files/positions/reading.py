@@ -7,6 +7,7 @@ import numpy as np
 
 from service.errors import InvalidInputError, listed
 from service.files.formats.loading import load
+from service.files.groups import labels_in
 from service.files.headings import CURRENCIES
 from service.files.positions.amounts import (
     Amounts,
@@ -105,6 +106,7 @@ def positions_of(listing: Listing) -> Positions:
         cash_weight=None if np.isnan(weights[cash]).all() else float(np.nansum(weights[cash])),
         set_aside=[labels[i] for i in np.flatnonzero(~held)],
         currencies=currencies,
+        groups=labels_in(listing, [row for row, yes in zip(rows, held, strict=True) if yes]),
         notes=tuple(notes),
         warnings=tuple(Notice(code, f"{source}: {text}") for code, text in findings),
     )
