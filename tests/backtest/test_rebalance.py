@@ -37,6 +37,15 @@ STUDIES = {
     },
     "benchmark": {"policy": TRACKING, "benchmark": [0.5, 0.5, 0.2, -0.2, 0]},
     "index": {"policy": TRACKING, "benchmark_index": PRICES.mean(axis=1).tolist()},
+    "mandate": {
+        "market": MARKET | {"prices": RAGGED.tolist(), "buy": 2e-4, "quadratic": 1e-3},
+        "groups": {"sector": ["a", "a", "b", "b", None]},
+        "policy": changed(
+            PLAIN["policy"],
+            "/limits/3",
+            {"kind": "group", "by": "sector", "side": "gross", "max": 0.3},
+        ),
+    },
     "fixed": {"policy": {"fixed_weights": [0.3, 0.3, 0.2, 0.1, 0.1]}},
     "equal, ragged": {
         "policy": {"equal_weights": True},

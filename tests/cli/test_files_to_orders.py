@@ -178,3 +178,39 @@ def test_the_example_script_runs_time_forwards(rebalance):
     script = [sys.executable, ROOT / "examples/request_from_prices.py", "prices.csv"]
     mean = json.loads(subprocess.check_output(script))["forecast"]["mean"]
     assert mean == pytest.approx(RETURNS[1:].mean().to_dict())
+
+
+CAPPED = POLICY | {"limits": [*POLICY["limits"], {"kind": "group", "by": "sector", "max": 0.5}]}
+SECTORS = "Ticker,Sector,Region\nYEW,Soft,NA\nOAK,Hard,NA\nASH,Hard,EU\nELM,Hard,EU\n"
+
+
+def test_groups_from_a_file(rebalance, backtest):
+    write(policy=CAPPED, sectors=SECTORS)
+    answer = rebalance("policy.json", "--groups", "sectors.csv")
+    assert answer["weights"][1] == pytest.approx(0.5)
+    assert set(answer["limits"][2]["groups"]) == {"Hard", "Soft"}
+    result = backtest("policy.json", "--prices", "prices.csv", "--groups", "sectors.csv")
+    assert np.array(result["series"]["weights"])[:, 1] == pytest.approx(0.5, abs=1e-3)
+
+
+def test_groups_from_a_funds_sector_column(rebalance):
+    fund = "Fund holdings\nTicker,Name,Sector,Weight (%)\nOAK,Oak,Hard,30\nYEW,Yew,Soft,70\n"
+    write(policy=CAPPED, fund=fund)
+    answer = rebalance("policy.json", "--benchmark", "fund.csv")
+    values = {label: x["value"] for label, x in answer["limits"][2]["groups"].items()}
+    assert values == pytest.approx({"Hard": answer["weights"][0], "Soft": answer["weights"][1]})
+    (loose,) = (w["message"] for w in answer["warnings"] if w["code"] == "ungrouped_assets")
+    assert "'ASH'" in loose
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (SECTORS.replace("Sector", "Industry"), "'Industry', 'Region'"),
+        (SECTORS + "OAK,Soft,NA\n", "line 6"),
+        ("Hard\nSoft\n", "no header row"),
+    ],
+)
+def test_a_groups_file_that_will_not_do(rebalance, text, words):
+    write(policy=CAPPED, sectors=text)
+    assert words in rebalance("policy.json", "--groups", "sectors.csv", status=1)["detail"]

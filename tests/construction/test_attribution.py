@@ -1,8 +1,12 @@
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.support.calls import changed, example, optimize
+from service.errors import InfeasibleError, UnboundedError
+from tests.support.calls import INVESTED, LONG_ONLY, SOLVERS, changed, example, optimize, plain
+from tests.support.instances import mandate_request
 from tests.support.reference import Reference
 
 
@@ -50,3 +54,82 @@ def test_implied_returns_make_the_portfolio_optimal():
 
 def test_attribution_is_left_out_unless_asked_for():
     assert "attribution" not in optimize(example("long_only"))
+
+
+def attributed(request, solver=None):
+    return optimize(changed(request, "/options/attribution", True), solver)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_stubbs_and_vandenbussche(outside_data, solver):
+    case = json.loads((outside_data / "published/constraint_attribution.json").read_text())
+    limits = [INVESTED | {"name": "budget"}]
+    limits += [{"kind": "weight", "name": f"lower_{x}", "min": {x: -0.05}} for x in case["assets"]]
+    limits += [{"kind": "weight", "name": "upper_IBM", "max": {"IBM": 0.5}}]
+    request = plain(case["alpha"], case["covariance"], limits, benchmark=case["benchmark"])
+    request |= {"assets": case["assets"], "objective": {"active": True, "risk_aversion": 0.5}}
+    answer, published = attributed(request, solver), case["published_pct"]
+    shares = {share["name"]: share for share in answer["attribution"]["limits"]}
+    shares["unconstrained"] = ideal = answer["attribution"]["unconstrained"]
+    # Their unconstrained portfolio includes the benchmark.
+    ideal["holdings"] = np.add(ideal["holdings"], case["benchmark"])
+    ideal["expected_return"] += np.dot(case["alpha"], case["benchmark"])
+    assert_allclose(100 * np.array(answer["weights"]), published["weights"], atol=1e-6)
+    for ours, theirs in (
+        ("holdings", "holdings_by_limit"),
+        ("implied_returns", "implied_alpha_by_limit"),
+        ("expected_return", "return_by_limit"),
+    ):
+        for name, figures in published[theirs].items():
+            assert_allclose(100 * np.array(shares[name][ours]), figures, atol=0.0051)
+    assert shares["lower_IBM"]["holdings"] == [0, 0, 0, 0]
+
+
+def test_the_budgets_share_has_a_closed_form():
+    mean, covariance = np.array([0.05, 0.02, 0.04]), np.diag([0.04, 0.01, 0.02]) + 0.003
+    answer = attributed(plain(mean, covariance, [INVESTED], objective={"risk_aversion": 4}))
+    parts, w = answer["attribution"], np.array(answer["weights"])
+    free, least = np.linalg.solve(8 * covariance, mean), np.linalg.solve(covariance, np.ones(3))
+    assert_allclose(parts["unconstrained"]["holdings"], free)
+    assert_allclose(parts["limits"][0]["holdings"], (1 - free.sum()) * least / least.sum())
+    assert parts["limits"][0]["expected_return"] == pytest.approx(mean @ (w - free))
+    best, ours = (mean @ x / np.sqrt(x @ covariance @ x) for x in (free, w))
+    assert parts["transfer_coefficient"] == pytest.approx(ours / best)
+
+
+def test_a_risk_limit_alone_transfers_the_whole_forecast():
+    request = plain([0.05, -0.02], [[0.04, 0.01], [0.01, 0.02]], [{"kind": "risk", "max": 0.1}])
+    answer = attributed(request)
+    assert answer["attribution"]["transfer_coefficient"] == pytest.approx(1)
+    assert_allclose(answer["attribution"]["unconstrained"]["holdings"], answer["weights"])
+
+
+def test_the_shares_add_up_to_the_portfolio():
+    added = 0
+    for seed in range(60):
+        request = changed(mandate_request(seed), "/objective/risk_aversion", 2)
+        try:
+            answer = attributed(changed(request, "/objective/kind", "max_return"))
+        except (InfeasibleError, UnboundedError):
+            continue
+        parts = answer["attribution"]
+        for share, row in zip(parts["limits"], answer["limits"], strict=True):
+            assert row["binding"] or not np.any(share["implied_returns"]), seed
+        if "holdings" in parts["costs"]:
+            shares = [
+                x["holdings"] for x in (parts["unconstrained"], parts["costs"], *parts["limits"])
+            ]
+            origin = np.array(request["benchmark"]) * request["objective"].get("active", False)
+            room = 1e-6 * max(1, np.abs(shares).max())
+            assert_allclose(
+                np.sum(shares, axis=0), answer["weights"] - origin, atol=room, err_msg=seed
+            )
+            added += 1
+    assert added > 25
+
+
+def test_a_singular_covariance_has_implied_returns_but_no_holdings():
+    request = plain([0.05, 0.02], np.full((2, 2), 0.04), [INVESTED, LONG_ONLY])
+    parts = attributed(request | {"objective": {"risk_aversion": 1}})["attribution"]
+    assert "transfer_coefficient" not in parts
+    assert parts["limits"][1] == {"name": "weight", "implied_returns": pytest.approx([0, 0.03])}

@@ -159,7 +159,8 @@ def test_the_search_is_deterministic_and_a_slack_limit_is_optimal():
 
 def test_beside_a_limit_that_needs_the_conic_solver():
     request = example("nonconvex")
-    request["limits"].append({"kind": "concentration", "count": 2, "max": 0.7})
+    regimes = ({"covariance": 1e-4 * np.diag(x)} for x in ([1, 2, 3, 4, 5], [5, 4, 3, 2, 1]))
+    request["limits"] += [{"kind": "risk", "max": 0.0105, "risk_model": x} for x in regimes]
     answer = optimize(request)
     assert answer["solver"]["name"] == "clarabel"
     assert_limits_hold(request, answer)

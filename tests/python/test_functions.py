@@ -261,3 +261,11 @@ def test_a_weekly_series_among_daily_ones_does_not_pass_unsaid():
     with pytest.warns(markowitz.MarkowitzWarning) as warned:
         markowitz.estimate_mean(prices=PRICES.assign(ASH=PRICES.ASH[::5]))
     assert "sparse_history" in [warning.message.code for warning in warned]
+
+
+def test_groups_go_in_and_come_out_by_label():
+    groups = pd.DataFrame({"sector": ["hard", None, "hard"]}, IDS).iloc[::-1]
+    caps = pd.Series({"hard": 0.5})
+    found = optimize(groups=groups, limits=[{"kind": "group", "by": "sector", "max": caps}])
+    assert found.weights[["OAK", "ASH"]].sum() == pytest.approx(0.5)
+    assert found.groups["group"].loc["hard", "dual"] == found.limits.loc["group", "dual"] > 0

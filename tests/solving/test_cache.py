@@ -87,7 +87,9 @@ from tests.support.calls import optimize
 answer = optimize(factor_instance({assets}, {factors}, seed=0).request(), "clarabel")
 print(answer["solver"]["name"], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
+    # A process inherits its parent's peak, so a small shell comes between them.
+    command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, code]
+    output = subprocess.check_output(command, cwd=ROOT, text=True)
     name, peak = output.split()
     assert name == "clarabel"
     assert int(peak) * (1 if sys.platform == "darwin" else 1024) < 1.5e9

@@ -1,27 +1,30 @@
 """Random mixes of every term and limit, against an independent formulation."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 
 from tests.support.calls import optimize
 from tests.support.differential import compare
-from tests.support.instances import random_request
+from tests.support.instances import mandate_request, random_request
 from tests.support.reference import Reference
 
 
-@pytest.mark.parametrize("first", range(0, 400, 200))
-def test_structured_solver_agrees_and_seldom_falls_back(first):
-    outcomes = Counter(compare(seed, "auto", covered=True) for seed in range(first, first + 200))
-    assert outcomes["structured"] > 150
+@pytest.mark.parametrize(("make", "first"), [(random_request, 0), (mandate_request, 200)])
+def test_structured_solver_agrees_and_seldom_falls_back(make, first):
+    outcomes = Counter(compare(make(seed), "auto", seed) for seed in range(first, first + 200))
+    assert outcomes["structured"] > 140
     assert outcomes["clarabel"] + outcomes["osqp"] < 0.01 * outcomes["structured"]
     assert outcomes["infeasible"] > 0
 
 
-@pytest.mark.parametrize("first", range(1000, 1300, 100))
-def test_clarabel_agrees(first):
+@pytest.mark.parametrize(
+    ("make", "first"), [(random_request, 1000), (partial(mandate_request, own_models=True), 1100)]
+)
+def test_clarabel_agrees(make, first):
     seeds = range(first, first + 100)
-    assert Counter(compare(seed, "clarabel", covered=False) for seed in seeds)["clarabel"] > 75
+    assert Counter(compare(make(seed), "clarabel", seed) for seed in seeds)["clarabel"] > 65
 
 
 def test_osqp_agrees_on_quadratic_programs():

@@ -30,6 +30,22 @@ LIMITS = [
     {"kind": "linear", "coefficients": [0, 2, 0, 0, 1], "min": 0.1, "active": True},
     {"kind": "factor_exposure", "factor": "factor_2", "min": 0.2},
     {"kind": "factor_beta", "factor": "factor_1", "min": 0.1, "max": 0.1},
+    {"kind": "group", "by": "sector", "max": 0.4},
+    {"kind": "group", "by": "sector", "min": -0.05, "active": True},
+    {"kind": "group", "by": "sector", "side": "long", "max": 0.45},
+    {"kind": "group", "by": "sector", "side": "short", "max": 0.03},
+    {"kind": "group", "by": "sector", "side": "gross", "max": 0.15, "active": True},
+    {"kind": "leverage", "side": "long", "max": 0.7},
+    {"kind": "leverage", "side": "short", "max": 0.05},
+    {"kind": "leverage", "side": "short", "max": 0.08, "active": True},
+    {"kind": "turnover", "side": "buy", "max": 0.1},
+    {"kind": "turnover", "side": "sell", "max": 0.07},
+    {"kind": "trading_cost", "max": 0.00005},
+    {"kind": "effective_holdings", "min": 5},
+    {"kind": "risk", "part": "factor", "max": 0.002},
+    {"kind": "risk", "part": "idiosyncratic", "max": 0.002, "active": True},
+    {"kind": "risk", "max": 0.002, "benchmark": [0.5, 0, 0, 0, 0.5]},
+    {"kind": "risk", "max": 0.005, "risk_model": {"covariance": 2e-4 * (np.eye(5) + 1)}},
 ]
 
 
@@ -42,6 +58,8 @@ def request_with(limit):
         "covariance_uncertainty": 0.02,
     }
     request["costs"] |= {"short": 0.00005, "borrow": 0.00005, "impact_scale": 0.05}
+    request["costs"] |= {"buy": 0.00002, "sell": [0, 0.00004, 0, 0, 0.00001], "quadratic": 0.00001}
+    request["groups"] = {"sector": ["tech", "tech", "energy", "energy", "banks"]}
     return request | {"objective": {"risk_aversion": 3}, "limits": [limit]}
 
 
@@ -50,6 +68,8 @@ def slope(limit):
 
     def optimum(shift):
         moved = {key: limit[key] + shift for key in ("min", "max") if key in limit}
+        if limit["kind"] == "effective_holdings":  # its dual is that of 1 / min
+            moved = {"min": 1 / (1 / limit["min"] + shift)}
         return Reference(request_with(limit | moved)).solve()
 
     return (optimum(step) - optimum(-step)) / (2 * step)
@@ -58,13 +78,14 @@ def slope(limit):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("limit", LIMITS, ids=lambda limit: limit["kind"])
 def test_duals_of_hard_and_soft_limits(limit, solver):
-    if limit["kind"] == "concentration" or (limit["kind"] == "risk" and limit.get("active")):
+    if "risk_model" in limit:
         solver = solver.replace("structured", "auto")
 
     def solved(limit):
         answer = optimize(request_with(limit), solver)
         row = answer["limits"][0]
-        total = sum(row.get("asset_duals", [row["dual"]]))
+        by_group = [group["dual"] for group in row.get("groups", {}).values()]
+        total = sum(by_group or row.get("asset_duals", [row["dual"]]))
         assert total == pytest.approx(slope(limit), rel=2e-3, abs=1e-3 * abs(row["dual"]))
         return answer, row
 
@@ -111,3 +132,20 @@ def test_slack_limits_have_zero_duals(solver):
     request["limits"] += [{"kind": "weight", "max": 4, "priority": 1}, {"kind": "cash", "min": -9}]
     for row in optimize(request, solver)["limits"]:
         assert (row["dual"], row["violation"], row["binding"]) == (0, 0, False)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_each_groups_dual_is_the_gain_from_raising_its_bounds(solver):
+    def limited(label=None):
+        shifts = {x: 1e-5 * (x == label) for x in ("tech", "energy", "banks")}
+        bounds = {
+            key: {x: bound + shift for x, shift in shifts.items()}
+            for key, bound in (("min", -0.05), ("max", 0.04))
+        }
+        return request_with({"kind": "group", "by": "sector", "active": True} | bounds)
+
+    base, groups = Reference(limited()).solve(), optimize(limited(), solver)["limits"][0]["groups"]
+    assert {np.sign(group["dual"]) for group in groups.values()} == {-1, 1}
+    for label, group in groups.items():
+        gain = (Reference(limited(label)).solve() - base) / 1e-5
+        assert group["dual"] == pytest.approx(gain, rel=2e-3)

@@ -9,6 +9,9 @@ import numpy as np
 from tests.support.reference import Reference
 
 _PER_ASSET = ("weight", "trade", "min_holding", "min_trade")
+_SIDES = {"net": lambda x: x, "gross": np.abs, "both": lambda z: np.abs(z) / 2}
+_SIDES |= dict.fromkeys(("long", "buy"), lambda x: np.maximum(x, 0))
+_SIDES |= dict.fromkeys(("short", "sell"), lambda x: np.maximum(-x, 0))
 VERDICTS = np.array(["within_limits", "cash_remainder", "breach"])
 
 
@@ -27,6 +30,8 @@ class Audit:
         self.held = self.shares * self.prices / self.value
         self.dearest = (self.lots * self.prices).max() / self.value
         self.limits = [limit for limit in request["limits"] if "priority" not in limit]
+        self.labels = reference.labels
+        self.buy = self.vector(request.get("costs", {}).get("buy"))
 
     def orders(self, answer):
         signs = {"buy": 1, "sell": -1}
@@ -36,7 +41,8 @@ class Audit:
         return (self.shares + orders) * self.prices / self.value
 
     def costs(self, orders):
-        return np.abs(orders) @ (self.prices * self.spread) / self.value
+        paid = np.abs(orders) * self.spread + np.maximum(orders, 0) * self.buy
+        return paid @ self.prices / self.value
 
     def cash_after(self, orders):
         return (self.cash - orders @ self.prices) / self.value - self.costs(orders)
@@ -62,8 +68,11 @@ class Audit:
             "min_holding": lambda: np.where(w == 0, 1e9, np.abs(w)),
             "min_trade": lambda: np.where(z == 0, 1e9, np.abs(z)),
             "cash": lambda: self.cash_after(orders),
-            "leverage": lambda: np.abs(w).sum(-1),
-            "turnover": lambda: np.abs(z).sum(-1) / 2,
+            "leverage": lambda: _SIDES[limit.get("side", "gross")](w).sum(-1),
+            "turnover": lambda: _SIDES[limit.get("side", "both")](z).sum(-1),
+            "group": lambda: _SIDES[limit.get("side", "net")](w) @ self.labels(limit)[1].T,
+            "trading_cost": lambda: self.costs(orders),
+            "effective_holdings": lambda: 1 / np.maximum((w**2).sum(-1), 1e-99),
             "risk": lambda: self.risk(w),
             "linear": lambda: w @ self.vector(dict.fromkeys(limit["members"], 1)),
             "concentration": lambda: np.sort(np.abs(w))[..., -limit["count"] :].sum(-1),
@@ -71,7 +80,8 @@ class Audit:
             "trades_count": lambda: (z != 0).sum(-1),
         }[limit["kind"]]()
         lower, upper = self.bounds(limit)
-        return np.maximum(lower - quantity, quantity - upper)
+        excess = np.maximum(lower - quantity, quantity - upper)
+        return excess.max(-1) if limit["kind"] == "group" else excess
 
     def keeps_own_limits(self, orders):
         own = [self.excess(x, orders) <= 1e-11 for x in self.limits if x["kind"] in _PER_ASSET]

@@ -10,13 +10,12 @@ import numpy as np
 
 from service.errors import InfeasibleError, UnboundedError
 from tests.support.calls import optimize
-from tests.support.instances import random_request
+from tests.support.instances import mandate_request
 from tests.support.reference import Reference
 
 
-def compare(seed, solver, covered):
+def compare(request, solver, seed):
     """Asserts agreement, and returns who answered or why no one did."""
-    request = random_request(seed, covered)
     reference = Reference(request)
     best = reference.solve()
     try:
@@ -37,4 +36,4 @@ def compare(seed, solver, covered):
 
 
 if __name__ == "__main__":
-    print(Counter(compare(seed, "auto", covered=True) for seed in range(int(sys.argv[1]))))
+    print(Counter(compare(mandate_request(seed), "auto", seed) for seed in range(int(sys.argv[1]))))

@@ -6,7 +6,7 @@ FLAVOURS = ("plain", "scaled", "tied", "no_forecast", "all_cash", "outside", "fi
 
 
 def random_request(seed, covered=False):
-    """A mix of every convex term and limit. `covered` keeps to the structured solver's kinds."""
+    """A mix of the paper's terms and limits. `covered` keeps to one risk, and no concentration."""
     rng = np.random.default_rng(seed)
     flavour = FLAVOURS[seed % len(FLAVOURS)]
     size = int(rng.choice([2, 3, 5, 8, 13, 25, 40, 70]))
@@ -133,3 +133,65 @@ def fenced_request(seed):
     return request | {
         "limits": [*named, {"kind": "weight", "min": -50, "max": 50, "name": "fence"}]
     }
+
+
+def mandate_request(seed, own_models=False):
+    """A random request with groups, sides, sided costs and several risks as well."""
+    request, rng = random_request(seed), np.random.default_rng([13, seed])
+    size, model = len(request["assets"]), request["risk_model"]
+    if "covariance" in model:
+        unit = np.sqrt(np.mean(np.diag(model["covariance"]))) / 0.02
+    else:
+        factor = np.array(model["loadings"]) @ np.linalg.cholesky(model["factor_covariance"])
+        unit = np.sqrt(np.mean((factor**2).sum(axis=1) + model["idiosyncratic_variance"])) / 0.02
+
+    def between(low, high):
+        return float(rng.uniform(low, high))
+
+    def one_of(*options):
+        return options[rng.integers(len(options))]
+
+    def labels(count):
+        drawn = [f"G{g}" if g >= 0 else None for g in rng.integers(-1, count, size)]
+        return ["G0", *drawn[1:]]
+
+    def group(by, width):
+        side, active = one_of("net", "net", "long", "short", "gross"), one_of(True, False)
+        floor = {"min": -width * between(0, 1)} if side == "net" and one_of(True, False) else {}
+        cap = width * between(0.3, 1.5)
+        cap = one_of(cap, cap, {"G0": cap})
+        return {"kind": "group", "by": by, "side": side, "active": active, "max": cap, **floor}
+
+    def risk(**fields):
+        return {"kind": "risk", "max": between(0.002, 0.012) * unit, **fields}
+
+    for name, highest in (("buy", 2e-3), ("sell", 1e-3), ("quadratic", 0.02)):
+        if rng.random() < 0.35:
+            request["costs"][name] = (rng.uniform(0, highest, size) * unit).tolist()
+    request["groups"] = {"sector": labels(3), "issuer": labels(size)}
+    other = rng.dirichlet(np.ones(size)).tolist()
+    menu = [
+        (0.4, 1e-3, group("sector", 0.5)),
+        (0.5, 1e-3, group("issuer", 4 / size)),
+        (0.2, 1e-3, group("issuer", 4 / size)),
+        (
+            0.3,
+            1e-3,
+            {"kind": "leverage", "side": one_of("long", "short"), "max": between(0.2, 1.3)},
+        ),
+        (0.2, 2e-3, {"kind": "turnover", "side": one_of("buy", "sell"), "max": between(0.1, 1.2)}),
+        (0.25, 1 / unit, {"kind": "trading_cost", "max": between(1e-4, 2e-3) * unit}),
+        (0.25, 1e-2, {"kind": "effective_holdings", "min": between(0.2, 0.8) * size}),
+        (0.25, 0.1 / unit, risk(benchmark=other)),
+        (0.25, 0.1 / unit, risk(active=one_of(True, False))),
+    ]
+    if "loadings" in model:
+        parts = [risk(part=x, active=one_of(True, False)) for x in ("factor", "idiosyncratic")]
+        menu += [(0.3, 0.1 / unit, limit) for limit in parts]
+    if own_models:
+        menu.append((0.7, 0.1 / unit, risk(risk_model=_risk_model(rng, size, unit, "plain")[0])))
+    for chance, priority, limit in menu:
+        if rng.random() < chance:
+            soft = {"priority": priority * unit * 10 ** between(-1, 1)}
+            request["limits"].append(limit | soft if rng.random() < 0.5 else limit)
+    return request

@@ -7,6 +7,8 @@ import cvxpy as cp
 import numpy as np
 
 NONCONVEX = ("min_holding", "min_trade", "holdings_count", "trades_count")
+SIDES = {"net": lambda x: x, "gross": cp.abs, "long": cp.pos, "short": cp.neg}
+SIDES |= {"both": lambda z: cp.abs(z) / 2, "buy": cp.pos, "sell": cp.neg}
 
 
 class Reference:
@@ -15,17 +17,14 @@ class Reference:
         self.assets = request["assets"]
         forecast, costs = request.get("forecast", {}), request.get("costs", {})
         objective, model = request.get("objective", {}), request["risk_model"]
-        if "covariance" in model:
-            self.covariance = np.array(model["covariance"])
-        else:
+        self.parts = self._parts(model)
+        self.covariance = self.parts["total"]
+        if "loadings" in model:
             self.loadings = np.array(model["loadings"])
             self.factor_covariance = np.array(model["factor_covariance"])
-            specific = np.diag(self.vector(model["idiosyncratic_variance"]))
-            self.covariance = self.loadings @ self.factor_covariance @ self.loadings.T + specific
         volatility = np.sqrt(np.diag(self.covariance))
         self.unit = float(np.sqrt(np.mean(volatility**2))) or 1.0
-        values, vectors = np.linalg.eigh(self.covariance / self.unit**2)
-        self.root = vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+        self.root = self._root(self.covariance)
         self.robust = np.sqrt(forecast.get("covariance_uncertainty", 0)) * volatility / self.unit
         self.mean, self.risk_free = self.vector(forecast.get("mean")), forecast.get("risk_free", 0)
         self.held = self.vector(request.get("portfolio", {}).get("weights"))
@@ -45,6 +44,10 @@ class Reference:
         trade = self.spread @ cp.abs(z)
         if impact.any():
             trade += impact @ cp.power(cp.abs(z), 1.5)
+        for name, side in (("buy", cp.pos), ("sell", cp.neg), ("quadratic", cp.square)):
+            if name in costs:
+                trade += self.vector(costs[name]) @ side(z)
+        self.trade = trade
         self.net = -objective.get("hold_scale", 1) * hold - objective.get("trade_scale", 1) * trade
         self.constraints, self.excesses = [], []
         for limit in request.get("limits", []):
@@ -69,7 +72,35 @@ class Reference:
             value = [value] * len(self.assets)
         return np.array([default if entry is None else entry for entry in value], dtype=float)
 
+    def _parts(self, model):
+        if "covariance" in model:
+            return {"total": np.array(model["covariance"])}
+        loadings = np.array(model["loadings"])
+        common = loadings @ np.array(model["factor_covariance"]) @ loadings.T
+        specific = np.diag(self.vector(model["idiosyncratic_variance"]))
+        return {"total": common + specific, "factor": common, "idiosyncratic": specific}
+
+    def _root(self, covariance):
+        values, vectors = np.linalg.eigh(covariance / self.unit**2)
+        return vectors * np.sqrt(np.where(values > 1e-14 * values[-1], values, 0))
+
+    def _limited_risk(self, limit, x):
+        parts = self._parts(limit["risk_model"]) if "risk_model" in limit else self.parts
+        covariance = parts[part := limit.get("part", "total")]
+        uncertainty = self.request.get("forecast", {}).get("covariance_uncertainty", 0)
+        robust = np.sqrt(uncertainty * (part == "total") * np.diag(covariance)) / self.unit
+        return cp.norm2(cp.hstack([cp.norm2(x @ self._root(covariance)), robust @ cp.abs(x)]))
+
+    def labels(self, limit):
+        """The names of the limit's groups, and a row of ones for each."""
+        given = self.request["groups"][limit["by"]]
+        given = [given.get(asset) for asset in self.assets] if isinstance(given, dict) else given
+        names = sorted(set(given) - {None})
+        return names, np.array([[label == name for label in given] for name in names], dtype=float)
+
     def measured(self, options):
+        if "benchmark" in options:
+            return self.w - self.vector(options["benchmark"])
         active = options.get("active", False)
         return self.w - self.vector(self.request["benchmark"]) if active else self.w
 
@@ -88,11 +119,17 @@ class Reference:
             case "cash":
                 return self.c
             case "leverage":
-                return cp.norm1(x)
+                return cp.sum(SIDES[limit.get("side", "gross")](x))
             case "turnover":
-                return cp.norm1(z) / 2
+                return cp.sum(SIDES[limit.get("side", "both")](z))
+            case "group":
+                return self.labels(limit)[1] @ SIDES[limit.get("side", "net")](x)
+            case "trading_cost":
+                return self.trade
+            case "effective_holdings":
+                return cp.sum_squares(self.w)
             case "risk":
-                return self.unit * self._scaled_risk(x)
+                return self.unit * self._limited_risk(limit, x)
             case "expected_return":
                 return self.mean @ x + self.risk_free * self.c
             case "liquidation_cost":
@@ -111,7 +148,7 @@ class Reference:
         quantity = self.quantity(limit)
         periods = self.request.get("periods_per_year", 252)
         unit = self.unit if limit["kind"] == "risk" else 1
-        if limit["kind"] in ("expected_return", "liquidation_cost"):
+        if limit["kind"] in ("expected_return", "liquidation_cost", "trading_cost"):
             unit = self.unit / 20
         for key, sign in (("min", -1), ("max", 1)):
             bound = limit.get(key)
@@ -119,9 +156,14 @@ class Reference:
                 bound = limit[f"annual_{key}"] / periods ** (0.5 if limit["kind"] == "risk" else 1)
             if bound is None:
                 continue
+            if limit["kind"] == "effective_holdings":
+                bound, sign = 1 / bound, 1
             bounded = quantity
+            if limit["kind"] == "group":
+                names = self.labels(limit)[0]
+                bound = [bound.get(x, np.inf) if isinstance(bound, dict) else bound for x in names]
             if quantity.ndim:
-                bound = self.vector(bound, np.inf)
+                bound = np.array(bound) if limit["kind"] == "group" else self.vector(bound, np.inf)
                 present = np.flatnonzero(np.isfinite(bound))
                 bounded, bound = quantity[present], bound[present]
             excess = bounded - bound if sign > 0 else bound - bounded
