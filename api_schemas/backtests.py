@@ -71,6 +71,10 @@ class Market(Request):
     """Likewise, a fraction of the amount sold."""
     quadratic: PerAsset | None = None
     """A trade z costs this times z^2, both as fractions of value. Defaults to the policy's."""
+    fixed: PerAsset | None = None
+    """A fee for each order, as a fraction of value. Defaults to the policy's."""
+    fixed_currency: PerAsset | None = None
+    """The same in currency. Defaults to the policy's."""
     volume: NumberOrHistory | None = None
     """The value traded per date, in currency."""
     impact_scale: NonNegative = 0.0
@@ -144,6 +148,10 @@ class PolicyCosts(CostRates, TrailingOptions):
     sell: PerAsset | None = None
     """As in an optimize request. Defaults to the market's."""
     quadratic: PerAsset | None = None
+    """As in an optimize request. Defaults to the market's."""
+    fixed: PerAsset | None = None
+    """As in an optimize request. Defaults to the market's."""
+    fixed_currency: PerAsset | None = None
     """As in an optimize request. Defaults to the market's."""
     borrow: NonNegative | Literal["cash_rate"] = 0.0
     """The fee per period on negative cash; `cash_rate` sets it to what cash earns."""

@@ -219,6 +219,33 @@ class HoldingsCountLimit(MaximumCount):
     """Bounds the number of positions. Nonconvex."""
 
     kind: Literal["holdings_count"]
+    min: Annotated[int, Field(ge=0, le=sizes.ASSETS), Whole] | None = None
+    """The least number of assets. Needs a `min_holding`."""
+    max: Annotated[int, Field(ge=0, le=10**15), Whole] | None = None  # type: ignore[assignment]
+    """The largest number of assets."""
+
+
+class LargeHoldingsLimit(HardLimit):
+    """Bounds the sum of the positions that are larger than `above`, as UCITS does. Nonconvex."""
+
+    kind: Literal["large_holdings"]
+    above: Annotated[float, Field(ge=1e-6, le=1e4)]
+    """A position counts in full if its size is over this fraction of portfolio value."""
+    max: NonNegative | None = None
+    """As a fraction of portfolio value."""
+    by: Name | None = None
+    """One of the request's `groups`, such as issuers, whose net weights are then the positions. An
+    asset in no group stands alone."""
+
+
+class RealizedGainLimit(HardLimit):
+    """Bounds the net gain of the lots sold. A wash sale's loss does not count. Nonconvex."""
+
+    kind: Literal["realized_gain"]
+    max: float | None = None
+    """As a fraction of portfolio value. Below 0, it asks for a loss."""
+    priority: NonNegative | None = None
+    """Makes the limit soft: the objective pays this per unit of violation."""
 
 
 class TradesCountLimit(MaximumCount):
@@ -249,7 +276,9 @@ Limit = TypeAliasType(
         | TradesCountLimit
         | GroupLimit
         | TradingCostLimit
-        | EffectiveHoldingsLimit,
+        | EffectiveHoldingsLimit
+        | LargeHoldingsLimit
+        | RealizedGainLimit,
         Field(discriminator="kind"),
     ],
 )

@@ -20,6 +20,7 @@ from api_schemas.common import (
 )
 from api_schemas.limits import Limits
 from api_schemas.risk_models import RiskModel
+from api_schemas.tax import Tax, TaxLots
 
 PeriodsPerYear = Annotated[float, Field(ge=0.01, le=1e8)]
 
@@ -39,6 +40,8 @@ class Portfolio(Request):
     """The portfolio's value in currency, for orders from `weights`."""
     lot_size: PerAsset | None = None
     """Shares per lot. Defaults to 1."""
+    tax_lots: TaxLots | None = None
+    """For `tax`. They must add up to `shares`, and stand in for it if it is left out."""
 
 
 class Uncertainty(Request):
@@ -81,6 +84,10 @@ class Costs(CostRates):
     """Likewise, a fraction of the amount sold."""
     quadratic: PerAsset = 0.0
     """A trade z costs this times z^2, both as fractions of portfolio value."""
+    fixed: PerAsset = 0.0
+    """A fee for each order, as a fraction of portfolio value. Nonconvex."""
+    fixed_currency: PerAsset = 0.0
+    """The same in currency, which needs the portfolio's value."""
     borrow: NonNegative = 0.0
     """The fee per period on negative cash, on top of `risk_free`."""
     volume: PerAsset | None = None
@@ -100,6 +107,8 @@ class Objective(Request):
     """Return given up per unit of worst-case variance. For `max_return` only."""
     active: bool = False
     """Measure return and variance on weights minus the benchmark."""
+    tax_scale: NonNegative = 1.0
+    """Multiplies the tax. No unit."""
 
 
 class Options(Request):
@@ -114,6 +123,9 @@ class Options(Request):
     attribution: bool = False
     """Add risk contributions, factor figures, costs by trade, implied returns, and each limit's
     share in the portfolio."""
+    gap: Fraction | None = None
+    """A nonconvex search goes on until `solver.gap` is at most this share of the objective's size,
+    or time is up. Without it, the search does a fixed amount of work."""
 
 
 class OptimizeRequest(Request):
@@ -135,6 +147,8 @@ class OptimizeRequest(Request):
     """The covariance of per-period returns."""
     costs: Costs = Field(default_factory=Costs)
     """Trading and holding costs. Default to none."""
+    tax: Tax | None = None
+    """Rates and rules for `portfolio.tax_lots`."""
     objective: Objective = Field(default_factory=Objective)
     """What to maximise. Defaults to worst-case net return."""
     limits: Limits = Field(default_factory=list)

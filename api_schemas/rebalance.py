@@ -8,6 +8,7 @@ from api_schemas.backtests import Market, Policy, Setting
 from api_schemas.common import Date
 from api_schemas.optimize import Options, Portfolio
 from api_schemas.results import OptimizeResponse
+from api_schemas.tax import Tax
 
 
 class RebalanceRequest(Setting):
@@ -20,6 +21,8 @@ class RebalanceRequest(Setting):
     portfolio: Portfolio = Field(default_factory=Portfolio)
     """As in an optimize request, but `prices` default to the market's last. With `shares`,
     `cash` or `value` the answer has orders."""
+    tax: Tax | None = None
+    """As in an optimize request. Back-tests have no tax."""
     date: Date | None = None
     """Decide on the last date of the market up to this one. Defaults to its last."""
     options: Options = Field(default_factory=Options)

@@ -56,6 +56,10 @@ class Summary(Figures):
     """Priority times violation, summed over the soft limits."""
     factor_exposures: dict[str, float] | None = omitted()
     """With a factor model: loadings-weighted sums of weights, by factor."""
+    tax: float | None = omitted()
+    """With `tax`: what the sales owe, unscaled; negative for a credit. Cash does not pay it."""
+    realized_gain: float | None = omitted()
+    """With `tax`: their net gain, without losses that a wash sale disallows."""
     annualized: Figures
     """Returns, turnover and costs times the periods per year; risks and Sharpe times its root."""
 
@@ -118,9 +122,10 @@ class SolverReport(Response):
     iterations: int
     """Its iterations in the last convex solve."""
     gap: float
-    """How much better the objective could be at most, in the objective's unit."""
+    """How much better the objective could be at most, in the objective's unit; 1e100 if a
+    nonconvex search found no bound."""
     bound: float
-    """The objective plus the gap. With nonconvex limits, the relaxation's optimum."""
+    """The objective plus the gap, which no portfolio within the limits exceeds."""
     cached: bool
     """Whether a compiled CVXPY problem was reused. The structured solver compiles none."""
     seconds: float
@@ -129,6 +134,23 @@ class SolverReport(Response):
     """How many attempts failed their check first."""
     reason: str | None = omitted()
     """Why the structured solver, which is much the fastest, did not answer."""
+
+
+class SoldLot(Response):
+    """The part of a tax lot that an order sells."""
+
+    id: str
+    """As in the request."""
+    shares: float
+    """How many of its shares."""
+    gain: float
+    """Price less basis, times those shares, in currency."""
+    term: Literal["short", "long"]
+    """Which rate applies."""
+    tax: float
+    """In currency; negative for a credit."""
+    wash_sale: bool
+    """Whether this is a loss that is not credited, because of another lot's recent purchase."""
 
 
 class Order(Response):
@@ -142,6 +164,8 @@ class Order(Response):
     """Unsigned: whole lots, or the whole position when it is closed."""
     value: float
     """Shares times price, in currency; unsigned."""
+    lots: list[SoldLot] | None = omitted()
+    """For a sale with `tax`: the lots to sell, in order."""
 
 
 class Rounded(Response):

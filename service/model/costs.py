@@ -1,16 +1,18 @@
 """Holding and trading costs. The optimiser and the simulator both price with these."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from service.model.arrays import Vector
+from service.model.arrays import Indices, Matrix, Vector
 from service.model.forms import OwnSum
-from service.model.own_terms import Centre
+from service.model.own_terms import EVERYONE, Centre
 
-SIDED_RATES = ("buy", "sell", "quadratic")
-TRADING_RATES = ("half_spread", "impact", *SIDED_RATES)
+TRADING_RATES = ("half_spread", "impact", "buy", "sell", "quadratic", "fixed")
+OPTIONAL_RATES = ("buy", "sell", "quadratic", "fixed", "fixed_currency")  # as a request has them
+_DUST = 1e-12  # a trade that is only rounding is no order
 _RATES = (*TRADING_RATES, "short")
 
 
@@ -21,9 +23,10 @@ class Costs:
     short: Vector
     borrow: float = 0.0
     volume: Vector | None = None  # multiples of portfolio value
-    buy: Vector | None = None  # these three are None where no asset has any
+    buy: Vector | None = None  # these four are None where no asset has any
     sell: Vector | None = None
     quadratic: Vector | None = None
+    fixed: Vector | None = None  # per order
 
     def each(self, change: Callable[[Vector], Vector]) -> "Costs":
         """With each per-asset rate changed."""
@@ -34,10 +37,13 @@ class Costs:
         return replace(self, **{name: getattr(other, name) for name in TRADING_RATES})
 
     def per_trade(self, trades: Vector) -> Vector:
-        return np.abs(trades) * self.rates(trades)
+        return np.abs(trades) * self.rates(trades) + self.fees(trades)
+
+    def fees(self, trades: Matrix, assets: Indices | slice = EVERYONE) -> Matrix | float:
+        return 0.0 if self.fixed is None else self.fixed[assets] * (np.abs(trades) > _DUST)
 
     def rates(self, trades: Vector) -> Vector:
-        """Per unit traded."""
+        """Per unit traded, and so without the fixed fees."""
         size = np.abs(trades)
         rates = self.half_spread + self.impact * np.sqrt(size)
         if self.buy is not None:
@@ -47,9 +53,11 @@ class Costs:
         return rates if self.quadratic is None else rates + self.quadratic * size
 
     def trading(self, trades: Vector) -> float:
-        return float(np.abs(trades).dot(self.rates(trades)))
+        fees = 0.0 if self.fixed is None else float(np.sum(self.fees(trades)))
+        return float(np.abs(trades).dot(self.rates(trades))) + fees
 
     def of_trading(self, holdings: Vector) -> OwnSum:
+        """The convex part."""
         kinks, slopes = self.half_spread, None
         if self.buy is not None or self.sell is not None:
             buy, sell = (0 * kinks if x is None else x for x in (self.buy, self.sell))
@@ -64,3 +72,12 @@ class Costs:
 def impact_from_volume(scale: float, volatility: Vector, volume: Vector) -> Vector:
     """kappa_impact = a s / sqrt(v)."""
     return scale * volatility / np.sqrt(volume)
+
+
+def at_value(rates: Mapping[str, Any], value: float) -> dict[str, Any]:
+    """`OPTIONAL_RATES` as `Costs` takes them, with the fees in currency as fractions of `value`."""
+    fractions = dict(rates)
+    if (fees := fractions.pop("fixed_currency", None)) is not None:
+        fixed = fractions.get("fixed")
+        fractions["fixed"] = fees / value + (0.0 if fixed is None else fixed)
+    return fractions

@@ -11,6 +11,7 @@ from service.model.arrays import Vector
 from service.model.limit import Limit
 from service.model.own_terms import Centre
 from service.model.problem import Problem
+from service.model.program import HARD_TOLERANCE
 
 # Sums of float64 weights miss a bound by about this much, relative to the quantity's size.
 ROUNDING = 1e-12
@@ -35,6 +36,11 @@ class Performance(NamedTuple):
     worst_case_risk: float
 
 
+class Realised(NamedTuple):
+    tax: float
+    gain: float
+
+
 @dataclass(frozen=True)
 class Evaluation:
     performance: Performance  # total or active, as the objective is
@@ -43,6 +49,7 @@ class Evaluation:
     penalty: float
     limits: list[LimitState]
     objective: float
+    realised: Realised | None = None
 
 
 def cash_of(problem: Problem, weights: Vector) -> float:
@@ -85,13 +92,21 @@ def riskless_return(problem: Problem) -> float:
     return problem.forecast.risk_free * (1.0 - invested)
 
 
-def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Evaluation:
-    """`cash` defaults to what the weights leave; pass it when costs have been paid from it."""
+def evaluate(
+    problem: Problem, weights: Vector, cash: float | None = None, realised: Realised | None = None
+) -> Evaluation:
+    """`cash` and `realised` default to what the weights imply; pass them for real orders."""
     cash = cash_of(problem, weights) if cash is None else cash
     objective = problem.objective
     figures = performance(problem, weights, objective.centre)
+    trading_cost = problem.costs.trading(weights - problem.holdings)
+    known = {"cash": cash, "trading_cost": trading_cost}
+    if problem.tax is not None:
+        sums = problem.tax.tax, problem.tax.gain
+        realised = realised or Realised(*(form.value(weights) for form in sums))
+        known["realized_gain"] = realised.gain
     states = [
-        _state(problem, limit, form, weights, cash, figures.worst_case_risk)
+        _state(problem, limit, form, weights, known, figures.worst_case_risk)
         for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
     ]
     penalty = sum(
@@ -100,8 +115,8 @@ def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Ev
         if limit.soft
     )
     holding_cost = problem.costs.holding(weights, cash)
-    trading_cost = problem.costs.trading(weights - problem.holdings)
     charges = objective.hold_scale * holding_cost + objective.trade_scale * trading_cost + penalty
+    charges += objective.tax_scale * realised.tax if realised else 0.0
     net, risk = figures.worst_case_return - charges, figures.worst_case_risk
     match objective.kind:
         case "max_return":
@@ -110,18 +125,29 @@ def evaluate(problem: Problem, weights: Vector, cash: float | None = None) -> Ev
             value = -(risk**2) - charges
         case "max_sharpe":
             value = (net - riskless_return(problem)) / risk if risk > 0 else 0.0
-    return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value)
+    return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value, realised)
 
 
 def broken_nonconvex(problem: Problem, evaluation: Evaluation) -> dict[int, LimitState]:
-    states = enumerate(evaluation.limits)
-    return {i: s for i, s in states if s.violation and not problem.limits[i].quantity.convex}
+    hard = (i for i, x in enumerate(problem.limits) if not x.quantity.convex and not x.soft)
+    states = {index: evaluation.limits[index] for index in hard}
+    return {
+        index: state
+        for index, state in states.items()
+        if state.violation > HARD_TOLERANCE
+        or (state.violation and state.asset_violations is not None)
+    }
 
 
 def _state(
-    problem: Problem, limit: Limit, form: forms.Form, weights: Vector, cash: float, risk: float
+    problem: Problem,
+    limit: Limit,
+    form: forms.Form,
+    weights: Vector,
+    known: dict[str, float],
+    risk: float,
 ) -> LimitState:
-    """`risk` is the objective's worst-case risk, which is known already."""
+    """`known` has the quantities of some kinds, and `risk` is the objective's worst-case risk."""
     if isinstance(form, forms.Each | forms.NonzeroSize):
         return _per_asset_state(problem, limit, form, weights)
     if isinstance(form, forms.GroupSums):
@@ -129,8 +155,8 @@ def _state(
     if isinstance(form, forms.Risk) and form.key == (id(problem.risk), problem.objective.centre):
         value = risk
     else:
-        value = cash if limit.quantity.kind == "cash" else form.value(weights)
-    unit = 1.0 if isinstance(form, forms.NonzeroCount) else form.unit()
+        value = known[kind] if (kind := limit.quantity.kind) in known else form.value(weights)
+    unit = form.unit()
     excess = max(value - float(limit.upper), float(limit.lower) - value)
     violation = excess if excess > ROUNDING * max(unit, abs(value)) else 0.0
     return LimitState(value, violation, excess >= -_AT_BOUND * unit)

@@ -119,6 +119,29 @@ class OwnSum:
 
 
 @dataclass(frozen=True, slots=True)
+class Kinked:
+    """A sum of piecewise linear terms. In a program, no kink is negative."""
+
+    own: OwnTerms
+    constants: Vector
+
+    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
+        return self.own.values(weights, assets) + self.constants[assets]
+
+    def value(self, weights: Vector) -> float:
+        return float(self.terms(weights).sum())
+
+    def gradient(self, weights: Vector) -> Vector:
+        return self.own.slopes(weights)[0]
+
+    def unit(self) -> float:
+        return 1.0
+
+    def add_to(self, own: OwnTerms, price: float) -> None:
+        own.layers[:] += price * self.own.layers
+
+
+@dataclass(frozen=True, slots=True)
 class Risk:
     """Worst-case risk of x = w - origin: sqrt(x' Sigma x + uncertainty (s'|x|)^2)."""
 
@@ -226,10 +249,57 @@ class NonzeroCount:
     centre: Centre
     origin: Vector
 
+    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
+        return np.where(weights != self.origin[assets], 1.0, 0.0)
+
     def value(self, weights: Vector) -> float:
         return float(np.count_nonzero(weights != self.origin))
 
+    def unit(self) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class LotSum:
+    """What is sold of each lot, times its rate. Nonconvex where a rate is below the one before,
+    or the first is negative."""
+
+    edges: Matrix  # (L + 1, n) the weight that is left as each lot begins, and at the end
+    rates: Matrix  # (L, n)
+
+    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
+        edges, total = self.edges[:, assets], np.zeros(weights.shape)
+        for top, bottom, rates in zip(edges, edges[1:], self.rates[:, assets], strict=False):
+            total += rates * (top - np.minimum(np.maximum(weights, bottom), top))
+        return total
+
+    def value(self, weights: Vector) -> float:
+        return float(self.terms(weights).sum())
+
+    def unit(self) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True, slots=True)
+class LargeSum:
+    """The sum of those sizes of groups' net weights that exceed `above`. Nonconvex."""
+
+    groups: GroupSums
+    above: float
+
+    def large(self, weights: Vector) -> Vector:
+        """Each group's net weight if it counts, and else 0."""
+        sums = self.groups.values(weights)
+        return np.where(np.abs(sums) > self.above + 1e-9, sums, 0.0)
+
+    def value(self, weights: Vector) -> float:
+        return float(np.abs(self.large(weights)).sum())
+
+    def unit(self) -> float:
+        return 1.0
+
 
 RiskKey: TypeAlias = tuple[int, int]
-ScalarForm: TypeAlias = Linear | OwnSum | Risk | LargestSum
-Form: TypeAlias = ScalarForm | GroupSums | Each | NonzeroSize | NonzeroCount
+Separable: TypeAlias = Linear | OwnSum | Kinked
+ScalarForm: TypeAlias = Separable | Risk | LargestSum
+Form: TypeAlias = ScalarForm | GroupSums | Each | NonzeroSize | NonzeroCount | LotSum | LargeSum

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from math import sqrt
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from service.errors import listed
 from service.model import forms
 from service.model.arrays import Indices, Vector, filled, names_where
@@ -254,6 +256,37 @@ class TradesCount(Quantity):
 
     def form(self, problem: "Problem") -> forms.NonzeroCount:
         return forms.NonzeroCount(Centre.HOLDINGS, problem.holdings)
+
+
+@dataclass(frozen=True)
+class LargeHoldings(Quantity):
+    kind = "large_holdings"
+    convex = False
+    above: float
+    by: str | None = None
+    members: Indices | None = None  # each asset's group; -1 for none
+
+    def form(self, problem: "Problem") -> forms.LargeSum:
+        # An asset in no group stands alone.
+        members = np.full(problem.size, -1) if self.members is None else self.members.copy()
+        alone = members < 0
+        members[alone] = members.max() + 1 + np.arange(np.count_nonzero(alone))
+        net, origin = forms.SIDES["net"], problem.centres[Centre.ZERO]
+        groups = forms.GroupSums(members, int(members.max()) + 1, net, Centre.ZERO, origin)
+        return forms.LargeSum(groups, self.above)
+
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return f"sum of holdings{f' by {self.by!r}' if self.by else ''} above {self.above:g}"
+
+
+class RealizedGain(Quantity):
+    kind = "realized_gain"
+    noun = "realised gain"
+    convex = False
+
+    def form(self, problem: "Problem") -> forms.LotSum:
+        assert problem.tax is not None
+        return problem.tax.gain
 
 
 QUANTITIES: dict[str, Callable[..., Quantity]] = {

@@ -13,6 +13,7 @@ from service.model.costs import Costs
 from service.model.limit import Limit
 from service.model.own_terms import Centre
 from service.model.risk import RiskModel
+from service.model.tax import Tax
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Objective:
     trade_scale: float = 1.0
     risk_aversion: float = 0.0
     active: bool = False
+    tax_scale: float = 1.0
 
     @property
     def centre(self) -> Centre:
@@ -48,6 +50,7 @@ class Problem:
     benchmark: Vector | None = None
     frozen: Mask | None = None  # cannot trade, and so are exempt from per-asset limits
     periods_per_year: float = 252.0  # only for figures that are reported by the year
+    tax: Tax | None = None
 
     @property
     def size(self) -> int:
@@ -76,7 +79,17 @@ class Problem:
 
     @property
     def convex(self) -> bool:
-        return all(limit.quantity.convex for limit in self.limits)
+        return not self.has_charges and all(limit.quantity.convex for limit in self.limits)
+
+    @property
+    def has_charges(self) -> bool:
+        """Whether fixed fees or tax bear on the answer. A program leaves both out."""
+        if self.tax is not None and self.objective.tax_scale > 0:
+            return True
+        return self.costs.fixed is not None and (
+            self.objective.trade_scale > 0
+            or any(limit.quantity.kind == "trading_cost" for limit in self.limits)
+        )
 
     def expected_return(self, centre: Centre) -> forms.Linear:
         """mu'(w - centre) + risk_free * cash."""

@@ -11,7 +11,7 @@ from service.model.program import INTERNAL, NO_BOUND, Block, Box, Program, Row
 
 
 def to_program(problem: Problem) -> Program:
-    """Leaves out nonconvex limits. `max_sharpe` gives the ratio's numerator."""
+    """Leaves out nonconvex limits, fixed fees and tax. `max_sharpe` gives the ratio's numerator."""
     objective, costs = problem.objective, problem.costs
     own, trading = OwnTerms.none(problem.centres), costs.of_trading(problem.holdings)
     # (-w)+ = (|w| - w) / 2
@@ -52,6 +52,8 @@ def _parts(problem: Problem) -> tuple[tuple[Row, ...], tuple[Box, ...], tuple[Bl
     if borrow > 0:
         # Paying for negative cash is a soft floor at zero.
         rows.append(Row(limits.Cash().form(problem), 0.0, inf, borrow, 1.0, INTERNAL))
+    if problem.tax is not None:
+        boxes.append(Box(*problem.tax.bounds, inf, INTERNAL))
     if problem.frozen is not None:
         room = np.where(problem.frozen, 0.0, inf)
         boxes.append(Box(problem.holdings - room, problem.holdings + room, inf, INTERNAL))

@@ -75,7 +75,9 @@ def _written(limit: Limit, widening: Widening, side: int) -> Vector:
     digits = _DIGITS - floor(log10(widening.amount * scale))
     steps = side * np.ceil(side * bound * scale * 10.0**digits - 1e-6)
     rounded = (steps / 10.0**digits if digits >= 0 else steps * 10.0**-digits) + 0.0
-    return np.asarray(rounded if limit.quantity.convex else np.maximum(rounded, 0.0))
+    return np.asarray(
+        np.maximum(rounded, 0.0) if side < 0 and not limit.quantity.convex else rounded
+    )
 
 
 def padded(amount: float, unit: float) -> float:

@@ -66,6 +66,43 @@ def check_assets(
 
 
 @kernel
+def least_values(
+    layers: Matrix, places: Matrix, boxes: np.ndarray, ends: np.ndarray, near: Vector
+) -> Matrix:
+    """(K, n): the least of each asset's function on each of K intervals, on which it is convex.
+
+    `boxes` are the soft ones. `ends` is (2, K, n) and finite; an empty interval gives infinity.
+    """
+    least = np.full(ends[0].shape, inf)
+    count = len(places) + 2 * boxes.shape[1]
+    bends = np.zeros((count, 3))
+    for i in range(near.size):
+        held, square, impact = places[1, i], layers[SQUARE, i], layers[IMPACT, i]
+        for p in range(len(places)):
+            kink = layers[KINKS + p, i]
+            bends[p, 0], bends[p, 1], bends[p, 2] = places[p, i], -kink, kink
+        for b in range(boxes.shape[1]):
+            j = len(places) + 2 * b
+            bends[j, 0], bends[j, 1] = boxes[0, b, i], -boxes[2, b, i]
+            bends[j + 1, 0], bends[j + 1, 2] = boxes[1, b, i], boxes[2, b, i]
+        for k in range(len(least)):
+            low, high, price = ends[0, k, i], ends[1, k, i], layers[SLOPE, i]
+            if low <= high:
+                w = min(max(near[i], low), high)
+                traded = abs(w - held)
+                value = price * w + traded * (square * traded + impact * sqrt(traded))
+                for j in range(count):
+                    slope = bends[j, 1] if w < bends[j, 0] else bends[j, 2]
+                    if slope != 0:
+                        value += slope * (w - bends[j, 0])
+                value -= _descent(bends, count, price, square, impact, held, w, high, 1.0)
+                least[k, i] = value - _descent(
+                    bends, count, price, square, impact, held, w, low, -1.0
+                )
+    return least
+
+
+@kernel
 def _descent(
     bends: Matrix,
     count: int,

@@ -6,13 +6,14 @@ is the gap. An asset without bounds could make that bound infinite through a rou
 its price, so each weight is confined to max(1, largest |weight|) around the answer.
 """
 
+from collections.abc import Sequence
 from math import isfinite
 
 import numpy as np
 
 from service.model.arrays import Matrix
 from service.model.own_terms import IMPACT, KINKS, SQUARE, Centre
-from service.model.program import Program
+from service.model.program import Box, Program
 from service.solvers.asset_check import check_assets
 from service.solvers.lagrangian import Lagrangian
 from service.solvers.solution import Candidate, CheckFailedError, Solution
@@ -33,7 +34,7 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
         raise CheckFailedError("breaks a per-asset limit")
 
     priced = Lagrangian(program, candidate)
-    boxes = _stacked_boxes(program)
+    boxes = stacked(program.boxes, program.size)
     gain, box_penalty, box_duals = check_assets(
         priced.own.layers, program.centres, boxes, weights, max(1.0, largest)
     )
@@ -64,9 +65,9 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
     )
 
 
-def _stacked_boxes(program: Program) -> Matrix:
-    stack = np.empty((3, len(program.boxes), program.size))
-    for index, box in enumerate(program.boxes):
+def stacked(boxes: Sequence[Box], size: int) -> Matrix:
+    stack = np.empty((3, len(boxes), size))
+    for index, box in enumerate(boxes):
         stack[0, index], stack[1, index] = box.lower, box.upper
         stack[2, index] = box.priority / box.size
     return stack

@@ -10,7 +10,7 @@ from collections.abc import Hashable
 
 from cachetools import LRUCache
 
-from service.model.own_terms import IMPACT, SQUARE
+from service.model.own_terms import IMPACT, KINKS, SQUARE, Centre
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import Numbers, Structure
 
@@ -58,11 +58,14 @@ def formulate(structure: Structure, numbers: Numbers) -> tuple[Formulation, bool
 
 def _variables(structure: Structure) -> int:
     """An upper estimate, counting those that CVXPY adds."""
-    curved = sum(layer in (SQUARE, IMPACT) for layer in structure.layers)
-    curved += sum(x in ("impact", "squares") for shape in structure.rows for x in shape.layers)
+    parts = [x for shape in structure.rows for x in shape.layers]
+    curved = (IMPACT in structure.layers) + parts.count("impact")
+    curved += 3 * ((SQUARE in structure.layers) + parts.count("squares"))
+    lots = {x - KINKS for x in structure.layers} | {int(x) for x in parts if x.isdigit()}
     vectors = (
         4 + 2 * curved + sum(1 + risk.specific + (risk.centre > 2) for risk in structure.risks)
     )
+    vectors += sum(place > Centre.BENCHMARK for place in lots)
     vectors += sum(shape.soft for shape in structure.boxes) + len(structure.blocks)
     vectors += sum(shape.form == "largest" for shape in structure.rows)
     if structure.variance is not None:

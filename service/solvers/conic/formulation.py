@@ -48,6 +48,11 @@ class Formulation:
                 return self._leaf(f"row{index}") @ self.weights
             case "own":
                 return sum(self._sum(f"row{index}{x}", x, shape.detail) for x in shape.layers)
+            case "kinked":
+                kinks = (
+                    self._sum(f"row{index}at{p}", "coefficients", int(p)) for p in shape.layers
+                )
+                return sum(kinks, self._leaf(f"row{index}") @ self.weights)
             case "risk":
                 return cp.norm2(self._risk_parts(shape.detail))
             case "largest":

@@ -20,11 +20,11 @@ _OWN_PARTS = ("coefficients", "slopes", "impact", "squares")
 
 
 class RowShape(NamedTuple):
-    form: Literal["linear", "own", "risk", "largest"]
+    form: Literal["linear", "own", "kinked", "risk", "largest"]
     detail: int  # the centre, the risk's place in `risks`, or the count
     sides: tuple[int, ...]  # 1 for an upper bound, -1 for a lower one, 0 for a hard equality
     soft: bool
-    layers: tuple[str, ...] = ()  # the parts of an own sum
+    layers: tuple[str, ...] = ()  # the parts of an own sum, or the places of a kinked one
 
 
 class RiskShape(NamedTuple):
@@ -125,6 +125,8 @@ def _row(
     constant = form.constant if isinstance(form, forms.Linear) else 0.0
     if isinstance(form, forms.OwnSum) and form.slopes is not None:
         constant = -float(form.slopes @ form.origin)
+    if isinstance(form, forms.Kinked):
+        constant = float(form.constants.sum())
     equation = isinstance(form, forms.Linear) and row.lower == row.upper and not soft
     bounds = {0: row.upper} if equation else {-1: row.lower, 1: row.upper}
     sides = tuple(side for side, bound in bounds.items() if abs(bound) < inf)
@@ -140,6 +142,11 @@ def _row(
             parts = {part: x for part in _OWN_PARTS if (x := getattr(form, part)) is not None}
             numbers |= {f"{name}{part}": x / row.unit for part, x in parts.items()}
             return RowShape("own", form.centre, sides, soft, tuple(parts))
+        case forms.Kinked():
+            kinks = {str(p): kink for p, kink in enumerate(form.own.kinks) if kink.any()}
+            numbers |= {f"{name}at{p}": kink / row.unit for p, kink in kinks.items()}
+            numbers[name] = form.own.slope / row.unit
+            return RowShape("kinked", 0, sides, soft, tuple(kinks))
         case forms.Risk():
             return RowShape("risk", risks.index(form.key), sides, soft)
         case forms.LargestSum():

@@ -40,6 +40,10 @@ class Draft:
         form, terms = row.form, list[Term]()
         if isinstance(form, forms.Linear):
             terms, constant = [(SLOPE, None, form.coefficients / row.unit)], form.constant
+        elif isinstance(form, forms.Kinked):
+            layers = filter(form.own.has, range(len(form.own.layers)))
+            terms = [(layer, None, form.own.layers[layer] / row.unit) for layer in layers]
+            constant = float(form.constants.sum())
         else:
             assert isinstance(form, forms.OwnSum)
             terms, constant = _terms_of(form, row.unit)
@@ -116,16 +120,20 @@ class Draft:
 
     def assets(self, groups: Groups) -> Assets:
         program, places = self._program, self.own.places
-        used = {layer for layer, _, _ in self._terms}
-        used |= {layer for layer in range(IMPACT, KINKS + len(places)) if self.own.has(layer)}
-        used |= {KINKS + groups.place} if groups.size else set()
-        kinked = [layer - KINKS for layer in sorted(used) if layer >= KINKS]
+        priced = {layer for layer, _, _ in self._terms}
+        priced |= {KINKS + groups.place} if groups.size else set()
+        used = priced | set(filter(self.own.has, range(IMPACT, KINKS + len(places))))
+        # Tax lots have many kinks that no multiplier moves. Those are quicker as soft boxes.
+        still = sorted(x - KINKS for x in used - priced if x - KINKS > Centre.BENCHMARK)
+        kinked = [x - KINKS for x in sorted(used) if x >= KINKS and x - KINKS not in still]
         soft = [box for box in program.boxes if box.priority < inf]
-        boxes = np.empty((3, len(soft), program.size))
+        boxes = np.empty((3, len(soft) + len(still), program.size))
         for b, box in enumerate(soft):
             boxes[0, b], boxes[1, b] = box.lower, box.upper
             boxes[2, b] = box.priority / self._unit / box.size
-        bends = [places[p] for p in sorted({0, *kinked})]
+        for b, p in enumerate(still, len(soft)):
+            boxes[:2, b], boxes[2, b] = places[p], self.own.kinks[p] / self._unit
+        bends = [places[p] for p in sorted({0, *kinked, *still})]
         bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
         edges, slopes = segments(self.widened(np.array(bends)), *self.widened(boxes))
         lower, upper = program.hard_bounds

@@ -110,7 +110,7 @@ class StructuredSolver:
         """The kernels' outcome and weights. If they converge, their duals are kept."""
         draft, groups = Draft(self._program, self._leading), self._nest.groups
         for j, row in enumerate(self._program.rows):
-            if isinstance(row.form, forms.Linear | forms.OwnSum):
+            if isinstance(row.form, forms.Separable):
                 draft.add_row(j, row)
         for stand_in in self._stand_ins:
             stand_in.add_to(draft, start)

@@ -1,0 +1,74 @@
+"""Tax lots, and the tax and gain of a sale as functions of the weights."""
+
+import datetime
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from service.model.arrays import Indices, Mask, Matrix, Vector
+from service.model.forms import LotSum
+
+
+class Lots(NamedTuple):
+    ids: list[str]
+    assets: Indices
+    shares: Vector
+    basis: Vector  # per share
+    ages: Indices  # in days
+
+
+class Rules(NamedTuple):
+    date: datetime.date
+    short_term_rate: float
+    long_term_rate: float
+    long_term_days: int
+    wash_sale_days: int
+
+
+@dataclass(frozen=True)
+class Tax:
+    lots: Lots
+    rules: Rules
+    prices: Vector
+    holdings: Vector
+    barred: Mask  # sold at a loss so lately that they may not be bought
+
+    @cached_property
+    def tax(self) -> LotSum:
+        return LotSum(*self._table[::2])
+
+    @cached_property
+    def gain(self) -> LotSum:
+        """Without the losses that a wash sale disallows."""
+        return LotSum(*self._table[:2])
+
+    @property
+    def bounds(self) -> tuple[Vector, Vector]:
+        """No sale goes beyond the lots."""
+        lower = np.where(self.holdings > 0, 0.0, -np.inf)
+        return lower, np.where(self.barred, self.holdings, np.inf)
+
+    @cached_property
+    def _table(self) -> tuple[Matrix, Matrix, Matrix]:
+        """Edges, gains and taxes, with each asset's lots in a column in their order of sale."""
+        lots, rules, size = self.lots, self.rules, self.prices.size
+        recent = (lots.ages <= rules.wash_sale_days) & (rules.wash_sale_days > 0)
+        washed = np.bincount(lots.assets, recent, size)[lots.assets] > recent
+        gains = 1 - lots.basis / self.prices[lots.assets]
+        gains = np.where(washed, np.maximum(gains, 0), gains)
+        long = lots.ages > rules.long_term_days
+        taxes = gains * np.where(long, rules.long_term_rate, rules.short_term_rate)
+        order = np.lexsort((-lots.basis, taxes, lots.assets))
+        owners, counts = lots.assets[order], np.bincount(lots.assets, minlength=size)
+        firsts, depth = np.cumsum(counts) - counts, max(int(counts.max()), 1)
+        left = np.zeros((depth + 1, size))
+        left[np.arange(order.size) - firsts[owners], owners] = lots.shares[order]
+        left = np.cumsum(left[::-1], axis=0)[::-1]
+        edges = self.holdings * (left / np.where(counts > 0, left[0], 1.0))
+        # An asset with fewer lots repeats its last one's rates, and so has no more kinks.
+        places = np.minimum(np.arange(depth)[:, None], counts - 1) + firsts
+        places[:, counts == 0] = order.size
+        gains, taxes = (np.append(rates[order], 0.0)[places] for rates in (gains, taxes))
+        return edges, gains, taxes
