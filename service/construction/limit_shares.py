@@ -76,7 +76,7 @@ class _Slopes:
             elif dual and isinstance(row.form, forms.LargestSum):
                 shares = solution.concentration_prices[index]
                 self._add(row.limit, forms.OwnSum(shares, Centre.ZERO, self._places[0]), 1.0)
-            elif dual and isinstance(row.form, forms.Linear | forms.OwnSum):
+            elif dual and isinstance(row.form, forms.Separable):
                 self._add(row.limit, row.form, dual)
         for block, duals in zip(program.blocks, solution.block_duals, strict=True):
             self._add(block.limit, block.form.weighted(duals), 1.0)
@@ -96,7 +96,7 @@ class _Slopes:
             slopes[self._undefined] += left - share * spread
         return -slopes
 
-    def _add(self, limit: int, form: forms.Linear | forms.OwnSum, price: float) -> None:
+    def _add(self, limit: int, form: forms.Separable, price: float) -> None:
         if isinstance(form, forms.Linear):
             self._middle[limit] += price * form.coefficients
             return
@@ -121,8 +121,9 @@ class _Slopes:
 
 def _chooser(problem: Problem) -> int:
     """The nonconvex limit that the choice of assets is put down to: a count, if there is one."""
-    nonconvex = (i for i, limit in enumerate(problem.limits) if not limit.quantity.convex)
-    return min(nonconvex, key=lambda i: problem.limits[i].quantity.per_asset)
+    choices = forms.NonzeroCount | forms.NonzeroSize
+    nonconvex = (i for i, form in enumerate(problem.limit_forms) if isinstance(form, choices))
+    return min(nonconvex, key=lambda i: problem.limits[i].quantity.per_asset, default=INTERNAL)
 
 
 def _inverse(model: RiskModel) -> Callable[[Vector], Vector] | None:

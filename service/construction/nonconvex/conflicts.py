@@ -9,10 +9,10 @@ import numpy as np
 from service.construction.convex import solve_convex
 from service.construction.nonconvex.pieces import Pieces
 from service.construction.nonconvex.reach import unreachable
-from service.construction.nonconvex.search import Search
+from service.construction.nonconvex.strategy import run_search
 from service.errors import MarkowitzError, TimeLimitError, time_limit_error
 from service.model import forms
-from service.model.evaluation import broken_nonconvex, evaluate
+from service.model.evaluation import LimitState, broken_nonconvex, evaluate
 from service.model.problem import Problem
 from service.model.program import Program
 from service.model.translation import to_program
@@ -81,13 +81,16 @@ def _solvable(problem: Problem, options: SolveOptions) -> bool:
         raise
     except MarkowitzError:
         return False
-    if not broken_nonconvex(problem, evaluate(problem, relaxed.solution.weights)):
+    kept = not broken_nonconvex(problem, evaluate(problem, relaxed.solution.weights))
+    if kept and not (pieces.costed and pieces.fees.any()):
         return True
-    search = Search(relaxed.program, pieces, options, improve=False)
-    search.run(relaxed.solution)
-    if search.timed_out and not search.found:
+    priced = replace(pieces.program, risk_aversion=relaxed.program.risk_aversion)
+    outcome = run_search(
+        priced, pieces, relaxed.solution, replace(options, gap=None), thorough=False
+    )
+    if outcome.timed_out and not outcome.found:
         raise time_limit_error()
-    return search.found
+    return outcome.found
 
 
 def _starts(problem: Problem, index: int, pieces: Pieces) -> list[Widening]:
@@ -171,7 +174,7 @@ def _nonconvex_widenings(problem: Problem, options: SolveOptions) -> list[Wideni
     except MarkowitzError:
         return []
     widenings = {
-        index: Widening(index, state.violation, upper=True)
+        index: _of_sum(problem, index, state)
         if state.asset_violations is None
         else Widening(index, float(state.asset_violations.max()), lower=state.asset_violations > 0)
         for index, state in broken_nonconvex(
@@ -186,10 +189,15 @@ def _nonconvex_widenings(problem: Problem, options: SolveOptions) -> list[Wideni
                 trial = widenings | {widening.limit: widening._replace(amount=amount)}
                 return _solvable(widened(problem, trial.values()), options)
 
-            whole = not problem.limits[index].quantity.per_asset
+            whole = isinstance(problem.limit_forms[index], forms.NonzeroCount)
             amount = 0.0 if suffices(0.0) else _bisect(suffices, 0.0, widening.amount, whole, 1e-4)
             widenings[index] = widening._replace(amount=amount)
     return [widening for widening in widenings.values() if widening.amount]
+
+
+def _of_sum(problem: Problem, index: int, state: LimitState) -> Widening:
+    above = bool(state.value > problem.limits[index].upper)
+    return Widening(index, state.violation, lower=not above, upper=above)
 
 
 def _bisect(

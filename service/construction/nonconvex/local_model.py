@@ -1,67 +1,74 @@
 """A separable model of the objective around one solution, for guessing without solving."""
 
-from dataclasses import dataclass, replace
-from itertools import product
+from dataclasses import replace
+from functools import cached_property
 from math import inf
-from typing import Self
 
 import numpy as np
 
-from service.construction.nonconvex.pieces import RELAXED, Pieces
+from service.construction.nonconvex.bound import Bounds, Choice, Prices
 from service.construction.optimum import variance_price
 from service.model import forms
-from service.model.arrays import Matrix, Vector
-from service.model.own_terms import IMPACT, SQUARE, Centre, OwnTerms
-from service.model.program import Program
+from service.model.arrays import Mask, Matrix, Vector
 from service.solvers.solution import Solution
 
+_LEAST_CURVATURE = 0.05  # of a typical slope, over the largest weight
 
-@dataclass(frozen=True)
+
+def prices_of(bounds: Bounds, solution: Solution, allowed: Mask) -> Prices:
+    """The duals of a solution of the program restricted to `allowed`. The counts have none."""
+    program, pieces, weights = bounds.program, bounds.pieces, solution.weights
+    ends = np.cumsum([len(program.rows), len(pieces.gains)])
+    rows, gains, large = np.split(solution.row_duals, ends)
+    thetas, exposures = [], []
+    for form, least, most, cap, covered in bounds.variances:
+        theta = min(least + sum(rows[j] for j in covered) / max(form.value(weights), cap), most)
+        parts = form.parts(weights)
+        thetas.append(theta)
+        exposures.append(theta * np.append(parts[: form.model.root.shape[1]], parts[-1]))
+    links, blocks = np.zeros(pieces.units.size), solution.block_duals[: len(program.blocks)]
+    for each, dual, duals in zip(
+        pieces.large, large, solution.block_duals[len(blocks) :], strict=True
+    ):
+        signs = (each.slopes(allowed.shape) * allowed).sum(axis=0) * (allowed.sum(axis=0) == 1)
+        links[each.units] = duals[each.groups] + dual * signs[each.units]
+    return Prices(
+        *(weights, rows, blocks, solution.concentration_prices, np.array(thetas), tuple(exposures)),
+        *(np.zeros(2), gains, large, links),
+    )
+
+
 class LocalModel:
-    """Each asset's terms at the solution's prices, curved by the risk that only it carries."""
+    """Each unit's terms at the solution's prices, curved by the risk that only it carries."""
 
-    program: Program
-    weights: Vector
-    priced: OwnTerms
-    curvature: Vector
-
-    @classmethod
-    def around(cls, program: Program, solution: Solution) -> Self:
-        model, weights = program.risk.model, solution.weights
+    def __init__(self, bounds: Bounds, solution: Solution, allowed: Mask) -> None:
+        program, pieces = bounds.program, bounds.pieces
+        self._bounds, self.solution, self.weights = bounds, solution, solution.weights
+        self.prices = prices_of(bounds, solution, allowed)
+        self.priced = bounds.priced(self.prices, Choice(pieces.valid, pieces.fewest, pieces.caps))
+        rows = replace(solution, row_duals=self.prices.rows)
+        self.theta, model = 2 * variance_price(program, rows), program.risk.model
+        # That of the variances' diagonals, which the priced terms have already.
+        self.curvature: Vector = np.zeros(program.size)
+        for variance, theta in zip(bounds.variances, self.prices.thetas, strict=True):
+            self.curvature += theta * variance.form.model.specific
+        self.floor = _LEAST_CURVATURE * program.unit / max(float(np.abs(self.weights).max()), 0.01)
         own_variance = model.specific if model.specific.any() else model.volatility**2
-        floor = 0.05 * program.unit / max(float(np.abs(weights).max()), 0.01)
-        curvature = np.maximum(2 * variance_price(program, solution) * own_variance, floor)
-        return cls(program, weights, solution.prices, curvature)
+        self._wanted = np.maximum(self.theta * own_variance, self.floor)
 
-    def without_sums(self, solution: Solution) -> Self:
-        """With the prices of the separable sums taken out, for a caller that imposes them."""
-        priced = self.priced.copy()
-        for row, dual in zip(self.program.rows, solution.row_duals, strict=True):
-            if isinstance(row.form, forms.Linear | forms.OwnSum):
-                row.form.add_to(priced, -dual)
-        for block, duals in zip(self.program.blocks, solution.block_duals, strict=True):
-            block.form.weighted(duals).add_to(priced, -1.0)
-        return replace(self, priced=priced)
-
-    def cost(self, x: Matrix) -> Matrix:
-        """At weights `x`, whose last axis runs over the assets."""
-        curved = self.curvature / 2 * (x - self.weights) ** 2
-        return self.priced.values(x) + curved + self.program.penalties(x)
-
-    def losses(self, pieces: Pieces) -> Matrix:
-        """(pieces, n): what moving one asset to its best place in each piece would lose."""
-        weights, kinks, centres = self.weights, self.priced.kinks, self.program.centres
-        others, square = slice(Centre.BENCHMARK, None), 2 * self.priced.layers[SQUARE]
-        slope = self.priced.slope + square * (weights - centres[Centre.HOLDINGS])
-        slope += (kinks[others] * np.sign(weights - centres[others])).sum(axis=0)
-        places: list[Vector] = [weights, *centres[:2]]
-        for long, buying in product((-1, 1), repeat=2):
-            move = (slope + long * kinks[0] + buying * kinks[1]) / (self.curvature + square)
-            places.append(weights - move)
-            if self.priced.has(IMPACT):
-                places.append(weights - 0.2 * move)
-        candidates = np.array(places)
-        best = candidates[self.cost(candidates).argmin(axis=0), pieces.assets]
-        inside = np.clip(best, pieces.lower[:RELAXED], pieces.upper[:RELAXED])
-        inside = np.where(pieces.valid, inside, weights)
-        return np.where(pieces.valid, self.cost(inside) - self.cost(weights), inf)
+    @cached_property
+    def losses(self) -> Matrix:
+        """(pieces, units): the least cost of each unit in each piece, but for a constant."""
+        bounds, pieces, weights = self._bounds, self._bounds.pieces, self.weights
+        own, more = self.priced.own.copy(), np.maximum(self._wanted - self.curvature, 0)
+        forms.OwnSum(None, 0, weights, squares=more).add_to(own, 0.5)
+        losses = bounds.least(self.priced._replace(own=own), pieces.valid, weights)
+        for large in pieces.large:
+            units, give = (
+                large.units,
+                np.bincount(large.sums.members, 1 / self._wanted)[large.groups],
+            )
+            now, slopes = pieces.positions(weights)[units], self.priced.slopes[:, units]
+            best = np.clip(now - slopes * give, pieces.lower[:, units], pieces.upper[:, units])
+            losses[:, units] = slopes * best + (best - now) ** 2 / (2 * give)
+        return np.where(pieces.valid, losses, inf)

@@ -5,20 +5,21 @@ from math import inf
 
 import numpy as np
 
-from service.construction.nonconvex.pieces import RELAXED, Pieces
+from service.construction.nonconvex.pieces import Pieces
 from service.model import forms
 from service.model.arrays import Indices, Matrix
 from service.model.program import Program, Row
 
 
 def unreachable(program: Program, pieces: Pieces) -> Row | None:
+    counts = pieces.counts[:, :, : pieces.size]
     for row in program.rows:
         if row.priority == inf and isinstance(row.form, forms.Linear | forms.OwnSum):
             constant = row.form.constant if isinstance(row.form, forms.Linear) else 0.0
             for side, bound in ((-1, row.lower), (1, row.upper)):
                 if abs(bound) < inf:
                     terms = _least_terms(row.form, side, pieces)
-                    least = max(map(_least_sum, [terms] * 2, pieces.counts, pieces.caps))
+                    least = max(map(_least_sum, [terms] * 2, counts, pieces.caps))
                     if least > side * (bound - constant) + row.tolerance:
                         return row
     return None
@@ -26,15 +27,13 @@ def unreachable(program: Program, pieces: Pieces) -> Row | None:
 
 def _least_terms(form: forms.Linear | forms.OwnSum, side: int, pieces: Pieces) -> Matrix:
     """(pieces, n): the least that each piece can add to `side` times the sum."""
-    lower, upper = (
-        np.where(pieces.valid, end[:RELAXED], 0) for end in (pieces.lower, pieces.upper)
-    )
+    lower, upper = pieces.lower[:, : pieces.size], pieces.upper[:, : pieces.size]
     if isinstance(form, forms.OwnSum):
         terms = form.terms(np.clip(form.origin, lower, upper))
     else:
         slopes = side * form.coefficients
         terms = slopes * np.where(slopes > 0, lower, np.where(slopes < 0, upper, 0.0))
-    return np.where(pieces.valid, terms, inf)
+    return np.where(pieces.valid[:, : pieces.size], terms, inf)
 
 
 def _least_sum(terms: Matrix, counts: Indices, places: float) -> float:

@@ -1,15 +1,25 @@
 """From the relaxation to a portfolio that keeps the nonconvex limits, or to the reason why not."""
 
+from contextlib import suppress
 from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
 
 from service.construction.convex import solve_convex
 from service.construction.nonconvex.conflicts import explain_refuted, refuted, with_nonconvex_limits
+from service.construction.nonconvex.convex_tree import ConvexTree
 from service.construction.nonconvex.pieces import Pieces
-from service.construction.nonconvex.search import Search
-from service.construction.optimum import Optimum, to_optimum
+from service.construction.nonconvex.proof import tolerance
+from service.construction.nonconvex.strategy import Outcome, run_search
+from service.construction.optimum import Optimum, Solved, to_optimum
 from service.errors import (
     InfeasibleError,
     NoSolutionFoundError,
+    SolverFailedError,
+    TimeLimitError,
+    UnboundedError,
     time_limit_error,
 )
 from service.model.evaluation import broken_nonconvex, evaluate
@@ -18,67 +28,137 @@ from service.model.problem import Problem
 from service.model.program import Program
 from service.model.wording import how_missed, joined, label, labels
 from service.solvers.advice import ConflictError
+from service.solvers.diagnosis import solve_or_explain
 from service.solvers.solution import SolveOptions, WarmStart
 
+UNPROVEN = 1e100  # the gap, where there is no bound
 _SHARPE_ROUNDS = 3
+_SEARCHING = 0.8  # of the time that is left; the last solve and the orders need the rest
+_FENCE = 100.0  # on weights, while searching a relaxation that has no optimum
+
+
+class _Found(NamedTuple):
+    solved: Solved
+    bound: float
+    timed_out: bool
 
 
 def solve_nonconvex(
     problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
 ) -> Optimum:
-    try:
-        relaxed = solve_convex(problem, program, options, warm)
-    except ConflictError as error:
-        conflict = with_nonconvex_limits(problem, error.conflict, options)
-        raise ConflictError(problem, conflict) from None
-    unrounded = to_optimum(problem, relaxed)
-    if not broken_nonconvex(problem, unrounded.evaluation):
-        return unrounded
+    relaxed = _relaxed(problem, program, options, warm)
+    if relaxed is not None and not problem.has_charges:
+        unrounded = to_optimum(problem, relaxed)
+        states = zip(problem.limits, unrounded.evaluation.limits, strict=True)
+        if not any(state.violation and not x.quantity.convex for x, state in states):
+            return unrounded
     pieces = Pieces(problem, program)
     if refuted(program, pieces):
         raise ConflictError(problem, explain_refuted(problem, program, options))
-
-    solved, pattern = relaxed, None
-    # A ratio is searched at a fixed risk aversion, which each better pattern revises.
-    for _ in range(_SHARPE_ROUNDS if problem.objective.kind == "max_sharpe" else 1):
-        search = Search(
-            replace(program, risk_aversion=solved.program.risk_aversion), pieces, options
-        )
-        search.run(solved.solution, pattern)
-        if search.best is None or not search.best.feasible:
-            raise time_limit_error() if search.timed_out else _not_found(problem, search)
-        if pattern is not None and (pattern == search.best.pattern).all():
-            break
-        pattern, warm = search.best.pattern, search.best.solution.warm_start
-        try:
-            fixed = program.with_box(*pieces.bounds(pattern))
-            solved = solve_convex(problem, fixed, replace(options, explain=False), warm)
-        except (InfeasibleError, NoSolutionFoundError) as error:
-            # What is true of one pattern proves nothing about the problem.
-            detail = f"With the best choice of assets found (a better may exist): {error}"
-            raise NoSolutionFoundError(detail) from None
+    if relaxed is None or problem.objective.kind == "max_sharpe":
+        solved, bound, timed_out = _without_envelope(problem, pieces, relaxed, options)
+    else:
+        solved, bound, timed_out = _with_envelope(problem, pieces, relaxed, options)
 
     optimum = to_optimum(problem, solved)
     if broken := [problem.limits[i] for i in broken_nonconvex(problem, optimum.evaluation)]:
         raise NoSolutionFoundError(f"The best portfolio found breaks {labels(problem, broken)}.")
-    gap = max(unrounded.evaluation.objective + relaxed.gap - optimum.evaluation.objective, 0.0)
-    notices = solved.notices
-    if search.timed_out:
+    objective, notices = optimum.evaluation.objective, solved.notices
+    if timed_out:
         message = "The time limit ended the search early; more time may give a better portfolio."
         notices += (Notice("search_cut_short", message, "/options/time_limit_seconds"),)
-    proven = gap <= 1e-9 * program.unit * solved.dual_scale
+    gap = min(max(bound - objective, 0.0), UNPROVEN)
+    proven = gap <= tolerance(objective, program.unit * solved.dual_scale)
     return replace(optimum, solved=solved._replace(gap=gap, notices=notices), proven=proven)
 
 
-def _not_found(problem: Problem, search: Search) -> NoSolutionFoundError:
-    names = labels(problem, [limit for limit in problem.limits if not limit.quantity.convex])
+def _relaxed(
+    problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
+) -> Solved | None:
+    """None if what the program leaves out may yet give it an optimum."""
+    try:
+        return solve_convex(problem, program, options, warm)
+    except ConflictError as error:
+        conflict = with_nonconvex_limits(problem, error.conflict, options)
+        raise ConflictError(problem, conflict) from None
+    except UnboundedError:
+        return None
+    except NoSolutionFoundError:
+        if problem.tax is None:  # whose credits may beat cash
+            raise
+        return None
+
+
+def _with_envelope(
+    problem: Problem, pieces: Pieces, relaxed: Solved, options: SolveOptions
+) -> _Found:
+    searching = replace(options, deadline=options.deadline.share(_SEARCHING))
+    outcome = run_search(pieces.program, pieces, relaxed.solution, searching)
+    if outcome.best is None or not outcome.found:
+        raise _not_found(problem, outcome)
+    fixed = pieces.restricted(pieces.program, pieces.allowed(outcome.best.pattern))
+    warm = outcome.best.solution.warm_start
+    try:
+        solved = solve_convex(problem, fixed, replace(options, explain=False), warm)
+    except InfeasibleError:  # what is true of one pattern proves nothing about the problem
+        raise _not_found(problem, outcome) from None
+    return _Found(solved, outcome.bound, outcome.timed_out)
+
+
+def _without_envelope(
+    problem: Problem, pieces: Pieces, relaxed: Solved | None, options: SolveOptions
+) -> _Found:
+    """A ratio is searched at a fixed risk aversion, which each better pattern revises."""
+    program, sharpe = pieces.program, problem.objective.kind == "max_sharpe"
+    searching = replace(options, deadline=options.deadline.share(_SEARCHING), explain=False)
+    highest, aversion = (
+        inf,
+        program.unit / program.risk.unit() ** 2 if sharpe else program.risk_aversion,
+    )
+    if relaxed is None:
+        program = program.with_box(*(np.full(program.size, x) for x in (-_FENCE, _FENCE)))
+    else:
+        aversion, objective = (
+            relaxed.program.risk_aversion,
+            to_optimum(problem, relaxed).evaluation.objective,
+        )
+        if not problem.has_charges:
+            highest = objective + relaxed.gap
+    tree, outcome = ConvexTree(problem, pieces, searching, highest), Outcome(None, inf, False)
+    try:
+        for _ in range(_SHARPE_ROUNDS if sharpe else 1):
+            priced, before = replace(program, risk_aversion=aversion), tree.objective
+            start = solve_or_explain(problem, priced, searching)
+            outcome = run_search(priced, pieces, start, replace(searching, gap=None), tree.pattern)
+            if outcome.best is not None and outcome.found:
+                with suppress(SolverFailedError):
+                    tree.offer(outcome.best.pattern, options.deadline)
+            if tree.best is None or tree.objective <= before:
+                break
+            aversion = tree.best.program.risk_aversion
+        tree.branch()
+    except TimeLimitError:
+        outcome = outcome._replace(timed_out=True)
+    if tree.best is not None:
+        return _Found(tree.best, tree.bound, outcome.timed_out)
+    if outcome.found and not outcome.timed_out:
+        detail = f"With the best choice of assets found (a better may exist): {tree.refusal}"
+        raise NoSolutionFoundError(detail)
+    raise _not_found(problem, outcome)
+
+
+def _not_found(problem: Problem, outcome: Outcome) -> Exception:
+    if outcome.timed_out:
+        return time_limit_error()
+    nonconvex = [limit for limit in problem.limits if not limit.quantity.convex]
+    names = labels(problem, nonconvex) if nonconvex else "the cap on costs, with fixed fees,"
     detail = f"No portfolio was found that keeps {names} beside the other hard limits"
-    if search.best is not None:
-        states = evaluate(problem, search.best.solution.weights).limits
+    if outcome.best is not None:
+        states = evaluate(problem, outcome.best.solution.weights).limits
         misses = [
             f"{label(problem, limit)} is {how_missed(problem, limit, state)}"
             for limit, state in zip(problem.limits, states, strict=True)
             if state.violation and not limit.soft
         ]
-        detail += f"; in the nearest, {joined(misses[:5])}"
+        detail += f"; in the nearest, {joined(misses[:5])}" if misses else ""
     return NoSolutionFoundError(f"{detail}. One may exist. Widen these limits, or make one soft.")

@@ -1,0 +1,186 @@
+"""Bound a search by the envelope, round from it, and branch."""
+
+from math import ceil, floor, inf
+from typing import NamedTuple
+
+import numpy as np
+
+from service.construction.nonconvex.bound import Bounds, Choice, Prices
+from service.construction.nonconvex.envelope import Envelope, Relaxation, Start
+from service.construction.nonconvex.local_model import prices_of
+from service.construction.nonconvex.moves import fit_counts
+from service.construction.nonconvex.search import Search, Trial
+from service.construction.nonconvex.tree import Tree, split, split_by_weights
+from service.construction.nonconvex.variances import variances, with_diagonals
+from service.model import forms
+from service.solvers.solution import Solution
+
+_DECIDED = 0.97  # the share of a unit in one piece
+_DIVE_STAGES, _DIVE_PACE = 8, 0.35
+_NEAR = 0.3  # of a choice's gap: a rounding that loses less is worth this much work on swaps:
+_POLISHING = 5e4
+_FAR_BELOW = 10.0  # typical slopes
+_REHEATING = 3.0  # for a narrower choice
+
+
+class _Node(NamedTuple):
+    start: Start
+    rest: Prices
+
+
+class Proof:
+    def __init__(self, search: Search, relaxed: Solution, highest: float, wanted: float) -> None:
+        """No portfolio is better than `highest`. A bound within the share `wanted` is enough."""
+        assert search.best is not None
+        program, pieces, best = search.program, search.pieces, search.best
+        self._search, self._pieces, self._wanted = search, pieces, wanted
+        gap = highest - best.objective
+        risks = with_diagonals(variances(program, relaxed, gap if best.feasible else inf))
+        self._bounds = Bounds(program, pieces, risks)
+        hints = [
+            prices_of(self._bounds, relaxed, pieces.valid),
+            prices_of(self._bounds, best.solution, pieces.allowed(best.pattern)),
+        ]
+        if not best.feasible:
+            gap = min(gap, max(abs(highest), 0.01 * program.unit))
+        self._envelope = Envelope(self._bounds, hints, search.options.deadline, gap)
+        start = self._envelope.start(hints[0], hints[1].weights)
+        self._root = Choice(pieces.valid, pieces.fewest, pieces.caps), _Node(start, hints[0])
+        # Where some prices stay fixed in the envelope, each choice needs its own.
+        covered = {j for variance in risks for j in variance.rows}
+        self._solving = bool(program.blocks) or any(
+            not isinstance(row.form, forms.Separable) and j not in covered
+            for j, row in enumerate(program.rows)
+        )
+        self._highest = highest
+        self.tree: Tree[_Node] = Tree(pieces)
+        self.tree.add(self._root[:1], highest, self._root[1])
+
+    @property
+    def work(self) -> float:
+        return self._search.work + self._envelope.work
+
+    @property
+    def goal(self) -> float:
+        """A choice whose bound is no higher is of no more interest."""
+        assert self._search.best is not None
+        objective = self._search.best.objective
+        if not self._search.found:  # a near miss must not hide a portfolio that keeps the limits
+            return min(objective, self._highest - _FAR_BELOW * self._search.program.unit)
+        return objective + max(
+            self._wanted * abs(objective), tolerance(objective, self._search.program.unit) / 2
+        )
+
+    def round_from_root(self) -> Trial | None:
+        """Fix the clearest of the undecided units, bound again, and repeat."""
+        (choice, (start, rest)), pieces, best = self._root, self._pieces, None
+        relaxation = self._envelope.solve(choice, rest, start, self.goal)
+        self.tree = Tree(pieces)
+        value = min(relaxation.bound.value, self._highest)
+        self.tree.add([choice], value, _Node(relaxation.start, rest))
+        for _ in range(_DIVE_STAGES):
+            trial = self._rounded(relaxation)
+            best = trial if trial and (best is None or self._search.better(trial, best)) else best
+            shares = relaxation.shares
+            undecided = np.flatnonzero(shares.max(axis=0) < _DECIDED)
+            if not undecided.size or value <= self.goal:
+                break
+            clearest = undecided[np.argsort(-(shares[2:].max(axis=0))[undecided], kind="stable")]
+            allowed = choice.allowed.copy()
+            for unit in (
+                clearest[: ceil(_DIVE_PACE * shares[2:, undecided].sum())].tolist()
+                or clearest[:1].tolist()
+            ):
+                allowed[:, unit] = np.arange(len(shares)) == 2 + shares[2:, unit].argmax()
+            if (narrowed := pieces.narrowed(allowed & pieces.valid, *choice[1:])) is None:
+                break
+            choice = choice._replace(allowed=narrowed)
+            relaxation = self._envelope.solve(choice, rest, relaxation.start, self.goal, 1)
+        return best
+
+    @property
+    def exhausted(self) -> bool:
+        return self.tree.highest_open <= self.goal
+
+    def branch(self, work: float, until_found: bool = False) -> None:
+        end = self.work + work
+
+        def more(value: float) -> bool:
+            return (
+                value > self.goal and self.work < end and not (until_found and self._search.found)
+            )
+
+        self.tree.explore(self._visit, more)
+
+    def _visit(self, choice: Choice, value: float, node: _Node) -> None:
+        search, tree, (start, rest) = self._search, self.tree, node
+        assert search.best is not None
+        if (choice.allowed.sum(axis=0) == 1).all():
+            search.trial(pattern := choice.allowed.argmax(axis=0), search.best.solution)
+            return tree.close(min(value, search.value_of(pattern)))
+        solution = None
+        if self._solving and (solution := self._convex(choice)):
+            value = min(value, solution.objective + solution.gap)
+            rest = prices_of(self._bounds, solution, choice.allowed)
+        if value <= self.goal:
+            return tree.close(value)
+        start = start._replace(heat=_REHEATING * start.heat)
+        relaxation = self._envelope.solve(choice, rest, start, self.goal)
+        bound, losses = relaxation.bound
+        if (value := min(value, bound)) > self.goal:
+            before = search.best
+            if (
+                trial := self._rounded(relaxation)
+            ) and trial.objective > before.objective - _NEAR * (value - before.objective):
+                search.improve(trial, 0, _POLISHING)
+        if value <= self.goal:
+            return tree.close(value)
+        dropped = choice.allowed & (bound - losses <= self.goal)
+        tree.close(float((bound - losses[dropped]).max(initial=-inf)))
+        choice = choice._replace(allowed=choice.allowed & ~dropped)
+        if (children := self._split(choice, relaxation)) is None:
+            if solution := solution or self._convex(choice):
+                value = min(value, solution.objective + solution.gap)
+            children = split_by_weights(
+                self._pieces, choice, solution.weights if solution else None
+            )
+        return tree.add(children, value, _Node(relaxation.start, rest))
+
+    def _convex(self, choice: Choice) -> Solution | None:
+        """Its relaxation's solution, whose nearest pattern is tried too."""
+        search = self._search
+        assert search.best is not None
+        if (solved := search.solve(choice.allowed, search.best.solution)) is None:
+            return None
+        search.trial(self._pieces.distances(solved[0].weights).argmin(axis=0), solved[0])
+        return solved[0]
+
+    def _rounded(self, relaxation: Relaxation) -> Trial | None:
+        search, pieces = self._search, self._pieces
+        assert search.best is not None
+        losses = np.where(pieces.valid, -np.log(relaxation.shares + 1e-300), inf)
+        pattern = fit_counts(pieces, losses.argmin(axis=0), losses, pieces.caps)
+        return search.trial(pattern, search.best.solution)
+
+    def _split(self, choice: Choice, relaxation: Relaxation) -> list[Choice] | None:
+        """At a count that is not whole, or else the unit that is most scattered; if any is."""
+        pieces, shares = self._pieces, relaxation.shares * choice.allowed
+        if (choice.allowed.sum(axis=0) == 1).all():
+            return [choice]
+        for c, count in enumerate((pieces.counts * relaxation.shares).sum(axis=(1, 2)).tolist()):
+            inside = choice.fewest[c] < count < choice.caps[c] and pieces.minimum[c].any()
+            if inside and abs(count - round(count)) > 0.1:
+                caps, fewest = choice.caps.copy(), choice.fewest.copy()
+                caps[c], fewest[c] = floor(count), ceil(count)
+                return [choice._replace(caps=caps), choice._replace(fewest=fewest)]
+        doubt = (shares.sum(axis=0) - shares.max(axis=0)) * (choice.allowed.sum(axis=0) > 1)
+        scores = np.where(doubt > 1e-3, relaxation.scatter, 0.0)
+        if not scores.any():
+            return None
+        unit = int(scores.argmax())
+        return split(choice, unit, int(shares[:, unit].argmax()))
+
+
+def tolerance(objective: float, unit: float) -> float:
+    """A gap of no more than this proves an optimum."""
+    return max(1e-9 * unit, 1e-7 * min(abs(objective), unit))
