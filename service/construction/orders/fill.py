@@ -11,8 +11,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from service.construction.account import Account
+from service.construction.orders.lots import Sale, as_written, sales
 from service.model.arrays import Vector
-from service.model.evaluation import Evaluation, evaluate
+from service.model.evaluation import Evaluation, Realised, evaluate
 from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE
 
@@ -32,6 +33,7 @@ class Fill:
     evaluation: Evaluation
     remainders: list[int]  # the cash limits that are missed harmlessly
     breaches: list[int]  # the other hard limits that are missed
+    sales: dict[int, list[Sale]]  # of tax lots, by asset
 
     @property
     def verdict(self) -> Verdict:
@@ -43,18 +45,25 @@ class Fill:
 def fill(problem: Problem, account: Account, orders: Vector) -> Fill:
     orders, values, shares = orders.copy(), np.zeros(problem.size), account.shares.copy()
     with localcontext(_EXACT):
-        cash = _decimal(account.cash)
+        cash = as_written(account.cash)
         for i in np.flatnonzero(orders).tolist():
-            held, lot = _decimal(account.shares[i]), _decimal(account.lot_sizes[i])
+            held, lot = as_written(account.shares[i]), as_written(account.lot_sizes[i])
             closes = orders[i] == -account.shares[i]
-            order = -held if closes else round(_decimal(orders[i]) / lot) * lot
-            value = order * _decimal(account.prices[i])
+            order = -held if closes else round(as_written(orders[i]) / lot) * lot
+            value = order * as_written(account.prices[i])
             orders[i], values[i], shares[i] = float(order), float(value), float(held + order)
             cash -= value
         weights = np.where(orders == 0, problem.holdings, shares * account.prices / account.value)
         costs = float(np.abs(values) @ problem.costs.rates(values / account.value))
+        costs += account.value * float(np.sum(problem.costs.fees(values / account.value)))
         cash_after = float(cash - Decimal(f"{costs:.15g}")) + 0.0
-    evaluation = evaluate(problem, weights, cash_after / account.value)
+        sold = sales(problem.tax, orders) if problem.tax else {}
+        counted = [sale for each in sold.values() for sale in each if not sale.wash_sale]
+        totals = sum(sale.tax for sale in counted), sum(sale.gain for sale in counted)
+    realised = (
+        Realised(*(float(total) / account.value for total in totals)) if problem.tax else None
+    )
+    evaluation = evaluate(problem, weights, cash_after / account.value, realised)
     missed = [
         index
         for index, (limit, state) in enumerate(zip(problem.limits, evaluation.limits, strict=True))
@@ -64,13 +73,8 @@ def fill(problem: Problem, account: Account, orders: Vector) -> Fill:
     breaches = [index for index in missed if index not in remainders]
     return Fill(
         *(orders, values, shares, weights, cash_after, cash_after / account.value),
-        *(evaluation, remainders, breaches),
+        *(evaluation, remainders, breaches, sold),
     )
-
-
-def _decimal(number: float) -> Decimal:
-    """As the caller wrote it."""
-    return Decimal(repr(float(number)))
 
 
 def _tolerance(problem: Problem, index: int) -> float:

@@ -5,20 +5,24 @@ from math import inf
 
 import numpy as np
 
+from service.construction.optimum import Solved
 from service.construction.orders.grid import SLACK
 from service.model.arrays import Indices, Vector
 from service.model.program import Block, Program, Row
-from service.solvers.solution import Solution
 
 _FEW = 100  # groups, each of which can have a column of its own
 
 
-def with_few_groups_as_rows(program: Program, solution: Solution | None) -> tuple[Program, Vector]:
+def with_few_groups_as_rows(program: Program, solved: Solved | None) -> tuple[Program, Vector]:
     """And the rows' duals. A block that is left has a row without bounds, which only prices it."""
-    rows, blocks = list(program.rows), []
-    duals = [0.0] * len(rows) if solution is None else solution.row_duals.tolist()
-    for index, block in enumerate(program.blocks):
-        prices = np.zeros(block.lower.size) if solution is None else solution.block_duals[index]
+    rows, blocks, of_rows, of_blocks = list(program.rows), [], {}, {}
+    if solved is not None:
+        theirs, solution = solved.program, solved.solution
+        of_rows = {x.limit: float(solution.row_duals[j]) for j, x in enumerate(theirs.rows)}
+        of_blocks = {x.limit: solution.block_duals[b] for b, x in enumerate(theirs.blocks)}
+    duals = [of_rows.get(row.limit, 0.0) for row in rows]
+    for block in program.blocks:
+        prices = of_blocks.get(block.limit, np.zeros(block.lower.size))
         if (bounded := np.flatnonzero(block.bounded)).size <= _FEW:
             rows += map(block.row, bounded.tolist())
             duals += prices[bounded].tolist()

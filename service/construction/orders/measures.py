@@ -50,16 +50,16 @@ class Measures:
         self.centres, self.blocks = program.centres, program.blocks
         self._trading = problem.costs.of_trading(problem.holdings)
         self.counts = [
-            (form, float(limit.upper))
+            (form, float(limit.lower), float(limit.upper))
             for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
             if isinstance(form, forms.NonzeroCount)
         ]
         rows = [row.form for row in program.rows if not self.is_cash(row)]
         risks = list(program.risks.values())
         robust = [forms.OwnSum(risk.model.volatility, risk.centre, risk.origin) for risk in risks]
-        self._sums: list[forms.OwnSum | forms.NonzeroCount] = [*robust]
-        self._sums += [form for form in rows if isinstance(form, forms.OwnSum)]
-        self._sums += [form for form, _ in self.counts]
+        self._sums: list[forms.OwnSum | forms.Kinked | forms.NonzeroCount] = [*robust]
+        self._sums += [form for form in rows if isinstance(form, forms.OwnSum | forms.Kinked)]
+        self._sums += [form for form, _, _ in self.counts]
         self.largest = [form for form in rows if isinstance(form, forms.LargestSum)]
         linear = [form for form in rows if isinstance(form, forms.Linear)]
         order = [*self._sums, *risks, *self.largest, *(x.form for x in self.blocks), *linear]
@@ -74,10 +74,16 @@ class Measures:
         coefficients = np.array([form.coefficients for form in linear]).reshape(-1, problem.size)
         self._coefficients = np.ascontiguousarray(coefficients.T)
         self._constants = np.array([form.constant for form in linear])
+        self._fee_shares = {OWN_LOSS: problem.objective.trade_scale, NET_CASH: -1.0} | {
+            self.column(row.form): 1.0 for row in program.rows if self._kind(row) == "trading_cost"
+        }
 
     def is_cash(self, row: Row) -> bool:
+        return self._kind(row) == "cash"
+
+    def _kind(self, row: Row) -> str:
         """The fee on borrowing is the only row that the caller did not write."""
-        return row.limit == INTERNAL or self._problem.limits[row.limit].quantity.kind == "cash"
+        return "cash" if row.limit == INTERNAL else self._problem.limits[row.limit].quantity.kind
 
     def column(self, form: forms.Form) -> int:
         if isinstance(form, forms.Risk):
@@ -173,8 +179,9 @@ class Measures:
         terms[:, GROSS_CASH] = -trades
         terms[:, NET_CASH] = -trades - self._trading.terms(weights, assets)
         for column, form in enumerate(self._sums, NET_CASH + 1):
-            if isinstance(form, forms.OwnSum):
-                terms[:, column] = form.terms(weights, assets)
-            else:
-                terms[:, column] = weights != form.origin[assets]
+            terms[:, column] = form.terms(weights, assets)
+        if self._problem.costs.fixed is not None:
+            fees = self._problem.costs.fees(trades, assets)
+            for column, share in self._fee_shares.items():
+                terms[:, column] += share * fees
         return terms

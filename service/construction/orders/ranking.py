@@ -57,8 +57,8 @@ class Ranking:
                 else (Level.SOFT, block.priority)
             )
             ranges.append(_Range(measures.column(block.form), -inf, 0.0, level, 1.0, price))
-        for form, most in measures.counts:
-            ranges.append(_Range(measures.column(form), -inf, most, Level.BREACH))
+        for form, fewest, most in measures.counts:
+            ranges.append(_Range(measures.column(form), fewest, most, Level.BREACH))
         if 1 - grid.target.sum() > -1e-9 and all(r.level != Level.OVERDRAFT for r in ranges):
             # No floor was set, but orders do not borrow if their target does not.
             ranges.append(_Range(NET_CASH, 0.0, inf, Level.REMAINDER))

@@ -16,6 +16,7 @@ from service.construction.orders.grid import Grid
 from service.construction.orders.groups import with_few_groups_as_rows
 from service.construction.orders.improvement import Improvement
 from service.construction.orders.measures import Measures
+from service.construction.orders.nonconvex import with_nonconvex_terms
 from service.construction.orders.ranking import Level, Ranking
 from service.construction.orders.search import Search
 from service.deadline import Deadline
@@ -33,9 +34,8 @@ def round_to_lots(
     problem: Problem, account: Account, target: Vector, solved: Solved | None, deadline: Deadline
 ) -> Vector:
     """Signed orders in shares. `solved` is the solve that gave the target, if one did."""
-    program, duals = with_few_groups_as_rows(
-        to_program(problem), solved.solution if solved else None
-    )
+    program = with_nonconvex_terms(problem, to_program(problem), target)
+    program, duals = with_few_groups_as_rows(program, solved)
     if solved is not None:
         # For a Sharpe ratio, this aversion makes the program agree with it near the target.
         program = replace(program, risk_aversion=solved.program.risk_aversion)

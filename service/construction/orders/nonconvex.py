@@ -1,0 +1,31 @@
+"""Tax, realised gains and large holdings, as terms and sums that the rounding can measure."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from service.construction.nonconvex.lots import LotTerms, with_lot_places
+from service.model import forms
+from service.model.arrays import Vector
+from service.model.problem import Problem
+from service.model.program import Block, Program, Row
+
+
+def with_nonconvex_terms(problem: Problem, program: Program, target: Vector) -> Program:
+    """Its kinks may be negative. What is not large in the `target` may not become so."""
+    if problem.tax is not None:
+        program = with_lot_places(program, problem.tax.tax)
+        tax = LotTerms.of(problem.tax.tax, problem.objective.tax_scale, program.centres)
+        tax.exact.add_to(program.own, 1.0)
+    rows, blocks = list(program.rows), list(program.blocks)
+    for index, (limit, form) in enumerate(zip(problem.limits, problem.limit_forms, strict=True)):
+        if isinstance(form, forms.LotSum):
+            gains = LotTerms.of(form, 1.0, program.centres).exact
+            rows.append(Row(gains, -inf, float(limit.upper), limit.priority, 1.0, index))
+        elif isinstance(form, forms.LargeSum) and limit.upper < inf:
+            signs = np.sign(form.large(target))
+            rows.append(Row(form.groups.weighted(signs), -inf, float(limit.upper), inf, 1.0, index))
+            lower, upper = (np.where(signs == way, inf, form.above) * way for way in (-1, 1))
+            blocks.append(Block(lower, upper, inf, index, form.groups))
+    return replace(program, rows=tuple(rows), blocks=tuple(blocks))
