@@ -71,6 +71,8 @@ def _unwrapped(value: Any, name: str = "") -> Any:
         fields = value.model_dump(exclude_unset=isinstance(value, Request), exclude_none=True)
         return fields.get(name, fields) if "version" in fields else fields  # an estimator's answer
     if type(value).__module__.partition(".")[0] == "polars":
+        if name == "tax_lots":
+            return pd.DataFrame(value.to_dicts())
         return from_polars(value)
     if isinstance(value, Mapping):
         return {key: _unwrapped(entry, key) for key, entry in value.items()}
@@ -173,6 +175,8 @@ class _Preparation:
         ):
             values = [None if x != x else x for x in values]
         if "/groups/" in pointer:
+            # A gap turns a column of whole numbers into floats.
+            values = [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
             values = [None if x is None else str(x) for x in values]
         by_id = dict(zip(ids, values, strict=True))
         if name != "factor_mean":
@@ -186,6 +190,10 @@ class _Preparation:
 
     def _frame(self, frame: pd.DataFrame, name: str, pointer: str) -> Any:
         self._labels.ids(frame.columns, pointer if frame.columns.nlevels == 1 else None)
+        if name == "tax_lots":
+            frame = frame.reset_index(drop=set(frame.index.names) == {None})
+            texts = {x: self._labels.ids(frame[x]) for x in ("id", "asset") if x in frame}
+            return self._plain(frame.assign(**texts).to_dict("records"), name, pointer)
         if name in _BY_COLUMN:
             return self._plain(dict(frame.items()), name, pointer)
         if pointer == "/means":
@@ -203,6 +211,8 @@ class _Preparation:
 def _scalar(value: Any, pointer: str) -> Any:
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[D]").item()
+    if value is pd.NaT:
+        return None
     if isinstance(value, datetime.date):
         return value.isoformat()[:10]
     if isinstance(value, np.generic | np.ndarray):

@@ -27,7 +27,7 @@ _TABLES: dict[str, tuple[type[BaseModel], str]] = {
     "priorities": (studies.CalibratedPriority, "name"),
     "outlook": (studies.OutlookQuantile, "quantile"),
 }
-_PER_ASSET_OF_LIMITS = {"asset_duals", "asset_violations", "groups"}
+_NESTED = {"asset_duals", "asset_violations", "groups", "lots"}
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def _groups(groups: dict[str, results.GroupValue]) -> pd.DataFrame:
 
 def _table(rows: list[Any], kind: type[BaseModel], key: str, axes: Axes) -> pd.DataFrame:
     fields = type(rows[0]).model_fields if rows else kind.model_fields
-    columns = [name for name in fields if name not in _PER_ASSET_OF_LIMITS]
+    columns = [name for name in fields if name not in _NESTED]
     frame = pd.DataFrame([[getattr(row, x) for x in columns] for row in rows], columns=columns)
     if "asset" in frame:
         frame["asset"] = axes.index(list(frame["asset"]))
@@ -164,6 +164,15 @@ class Portfolio(Answer):
     def groups(self) -> dict[str, pd.DataFrame]:
         """For each group limit, by name: a row per group."""
         return {x.name: _groups(x.groups) for x in self.raw.limits if x.groups}
+
+    @property
+    def lots(self) -> pd.DataFrame:
+        """The tax lots that the orders sell, by asset."""
+        sold = [(order.asset, lot) for order in self.raw.orders or () for lot in order.lots or ()]
+        assets = self._axes.index([asset for asset, _ in sold]).rename("asset")
+        return pd.DataFrame(
+            [vars(lot) for _, lot in sold], assets, list(results.SoldLot.model_fields)
+        )
 
     def _by_limit(self, name: str) -> pd.DataFrame:
         columns = {x.name: getattr(x, name) for x in self.raw.limits if getattr(x, name)}

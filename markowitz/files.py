@@ -28,6 +28,7 @@ class Positions(NamedTuple):
     weights: "pd.Series[float] | None"
     cash: float | None
     groups: pd.DataFrame  # its other columns, such as a sector
+    tax_lots: pd.DataFrame | None
 
 
 def read_prices(*files: File, **options: Any) -> pd.DataFrame:
@@ -47,14 +48,22 @@ def read_rates(file: File, **options: Any) -> "pd.Series[float]":
 
 def read_positions(file: File, **options: Any) -> Positions:
     from service.files.histories.reading import Stated
+    from service.files.inspection import lots_or_doubt
     from service.files.positions import reading
 
     with public_errors(), advice_for_python():
-        held = reading.read_positions(Path(file), Stated(**options))
+        lots, held = lots_or_doubt(reading.read_positions(Path(file), Stated(**options)))
     _warn(held.warnings)
     vectors = (held.shares, held.values, held.shares_of_all())
     shares, values, weights = (None if x is None else pd.Series(x, held.assets) for x in vectors)
-    return Positions(shares, values, weights, held.cash, pd.DataFrame(held.groups))
+    return Positions(
+        shares,
+        values,
+        weights,
+        held.cash,
+        pd.DataFrame(held.groups),
+        pd.DataFrame(lots) if lots else None,
+    )
 
 
 def _history(files: Iterable[File], role: Role, options: dict[str, Any]) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from service.forecasts.history import trailing
 from service.forecasts.means import gaussianize, winsorize
 from service.model import limits
 from service.model.arrays import Mask, Matrix, Vector, quantile
-from service.model.costs import Costs, impact_from_volume
+from service.model.costs import Costs, at_value, impact_from_volume
 from service.model.limit import Limit
 from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import Factors, RiskModel
@@ -156,4 +156,5 @@ def _costs(
         if rule.impact_scale > 0:
             impact = impact_from_volume(rule.impact_scale, risk.volatility, volume)
     borrow = max(cash_return, 0.0) if rule.borrow == "cash_rate" else rule.borrow
-    return Costs(spread, impact, rule.short, borrow, volume, **{**market.sided, **rule.sided})
+    rates = at_value({**market.optional_rates, **rule.optional_rates}, value)
+    return Costs(spread, impact, rule.short, borrow, volume, **rates)

@@ -112,7 +112,8 @@ def _cash(problem: Problem, weights: Vector, realised: Costs) -> float:
 def _same_rates(one: Costs, other: Costs) -> bool:
     ones = np.ones(one.half_spread.size)
     return all(
-        np.allclose(one.rates(z * ones), other.rates(z * ones), 1e-9, 0) for z in (-1, 1e-4, 1)
+        np.allclose(one.per_trade(z * ones), other.per_trade(z * ones), 1e-9, 0)
+        for z in (-1, 1e-4, 1)
     )
 
 
@@ -128,7 +129,8 @@ def _with_fewer_purchases(
     if surplus(0) >= 0:
         return weights
     cut = float(brentq(surplus, 0, 1, xtol=1e-15)) if surplus(1) > 0 else 1.0
-    return weights - cut * bought
+    # Fixed fees fall away only with the last of the purchases.
+    return weights - (cut if surplus(cut) > -_NOISE else 1.0) * bought
 
 
 def _with_reserve(problem: Problem, reserve: float) -> Problem:

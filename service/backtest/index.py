@@ -9,9 +9,10 @@ from service.construction.account import Account
 from service.model.arrays import Vector
 from service.model.costs import Costs
 from service.model.limit import Limit
-from service.model.limits import Group, Linear, Risk
+from service.model.limits import Group, LargeHoldings, Linear, Risk
 from service.model.problem import Problem
 from service.model.risk import RiskModel
+from service.model.tax import Tax
 
 
 def padded(vector: Vector, size: int, value: float = 0.0) -> Vector:
@@ -30,6 +31,16 @@ def padded_account(account: Account, size: int) -> Account:
         return account
     prices, lots = (padded(part, size, 1.0) for part in (account.prices, account.lot_sizes))
     return replace(account, shares=padded(account.shares, size), prices=prices, lot_sizes=lots)
+
+
+def padded_tax(tax: Tax, size: int) -> Tax:
+    prices, holdings = padded(tax.prices, size, 1.0), padded(tax.holdings, size)
+    return replace(
+        tax,
+        prices=prices,
+        holdings=holdings,
+        barred=np.pad(tax.barred, (0, size - tax.barred.size)),
+    )
 
 
 def against_index(problem: Problem) -> Problem:
@@ -54,7 +65,7 @@ def against_index(problem: Problem) -> Problem:
 
 def _padded_limit(limit: Limit, size: int) -> Limit:
     quantity = limit.quantity
-    if isinstance(quantity, Group):
+    if isinstance(quantity, Group | LargeHoldings) and quantity.members is not None:
         return replace(limit, quantity=replace(quantity, members=np.append(quantity.members, -1)))
     lower, upper = (
         padded(bound, size, none) if isinstance(bound, np.ndarray) else bound

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from service.forecasts.history import ewma_volatility, last_known, simple_returns, trailing
 from service.model.arrays import Indices, Mask, Matrix, Vector
-from service.model.costs import Costs, impact_from_volume
+from service.model.costs import Costs, at_value, impact_from_volume
 
 DAY_COUNT = 360
 _GRACE_DATES = 5  # without a price, before what never trades again is delisted
@@ -46,7 +46,9 @@ class Market:
     impact_scale: float
     cash_rate: Vector  # (T,) annual
     short_fee: Vector  # (n,) annual
-    sided: Mapping[str, Any] = field(default_factory=dict)  # buy, sell and quadratic, as in `Costs`
+    optional_rates: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # the `OPTIONAL_RATES` that were given
     delist_after: int | None = None  # or only what never trades again is delisted
     delisting_return: float = 0.0
 
@@ -118,7 +120,12 @@ class Market:
         if self.volume is not None and self.impact_scale > 0:
             volume = np.where(self.open[t], self.volume[t], np.inf) / value
             impact = impact_from_volume(self.impact_scale, self._volatility[t], volume)
-        return Costs(np.where(self.open[t], self.half_spread[t], 0.0), impact, none, **self.sided)
+        return Costs(
+            np.where(self.open[t], self.half_spread[t], 0.0),
+            impact,
+            none,
+            **at_value(self.optional_rates, value),
+        )
 
     def stressed(self, first: int, stress: Stress) -> Self:
         """With the returns after row `first`, and the costs from it on, made harder."""
@@ -130,7 +137,9 @@ class Market:
             self,
             prices=self.prices * np.cumprod(ratios, axis=0),
             half_spread=spread,
-            sided={name: cost_scale * x for name, x in self.sided.items() if x is not None},
+            optional_rates={
+                name: cost_scale * x for name, x in self.optional_rates.items() if x is not None
+            },
             impact_scale=cost_scale * self.impact_scale,
             short_fee=cost_scale * self.short_fee,
         )

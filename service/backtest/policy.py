@@ -36,7 +36,7 @@ class CostRule:
     impact: Vector
     impact_scale: float
     short: Vector
-    sided: dict[str, Any]  # those given, of buy, sell and quadratic
+    optional_rates: dict[str, Any]  # the `OPTIONAL_RATES` that were given
     borrow: float | Literal["cash_rate"]
     window: int
     statistic: Statistic

@@ -10,7 +10,7 @@ from api_schemas.results import OptimizeResponse, Order, Rounded, Summary
 from service.cli.display import plain, table
 from service.model.limits import annual_scale
 from service.reports.limit_rows import bounds_of, state_of, value_of
-from service.reports.portfolio import VERDICTS
+from service.reports.portfolio import LOT_COLUMNS, VERDICTS, lot_rows, proof_of
 
 
 def show_rebalance(given: Sequence[Limit], answer: OptimizeResponse, has_mean: bool) -> None:
@@ -23,11 +23,13 @@ def show_rebalance(given: Sequence[Limit], answer: OptimizeResponse, has_mean: b
     if isinstance(answer, RebalanceResponse):
         title += f" at the prices of {answer.date}"
     console.print(table(title, heads, lines) if len(lines) > 1 else f"No {title.lower()}.\n")
+    if lots := lot_rows(answer):
+        console.print(table("Lots to sell", LOT_COLUMNS, lots))
     if limits := list(_limits(given, answer)):
         heads = ["Limit", "State", "Bound", "Target", *(["Orders"] if rounded else []), "Dual"]
         console.print(table("Limits", heads, limits))
     figures = _figures(answer.summary, has_mean)
-    target = f"{answer.status.capitalize()}. {figures}, cash {answer.cash:z.2%}."
+    target = f"{proof_of(answer).capitalize()}. {figures}, cash {answer.cash:z.2%}."
     console.print(plain(target), soft_wrap=True)
     if rounded and rounded.summary and rounded.verdict:
         figures = _figures(rounded.summary, has_mean)
@@ -92,7 +94,8 @@ def _figures(summary: Summary, has_mean: bool) -> str:
     annual = summary.annualized
     gain = f"return {annual.expected_return:.1%}, " * has_mean
     tracking = "" if annual.active_risk is None else f", tracking error {annual.active_risk:.2%}"
+    tax = "" if summary.tax is None else f", tax {summary.tax:z.3%}"
     return (
         f"A year: {gain}risk {annual.risk:.1%}{tracking}. "
-        f"Leverage {summary.leverage:.2f}, turnover {summary.turnover:.1%}"
+        f"Leverage {summary.leverage:.2f}, turnover {summary.turnover:.1%}{tax}"
     )

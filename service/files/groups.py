@@ -10,6 +10,7 @@ from service.files.formats.loading import load
 from service.files.headings import LABELS, key
 from service.files.positions.lines import AMOUNTS, Lines
 from service.files.positions.listing import Listing, header_at, listing_of
+from service.files.positions.lots import LOTS
 from service.files.sheet import Row, Spelling
 from service.model.notice import Notice
 
@@ -49,6 +50,7 @@ def labels_in(listing: Listing, rows: Sequence[Row], strict: bool = False) -> Co
             not heading
             or j == lines.id
             or AMOUNTS.meaning(heading) in ("shares", "value", "weight")
+            or LOTS.meaning(heading)
         ):
             continue
         labels: dict[str, str | None] = {}

@@ -17,6 +17,7 @@ from service.files.positions.reading import holds_positions, is_dated, positions
 from service.files.sheet import Columns, Sheet
 from service.forecasts.history import simple_returns
 from service.model.arrays import with_nulls
+from service.model.notice import Notice
 
 
 def read_any(path: Path, role: Role | None, stated: Stated) -> Table | Positions:
@@ -63,7 +64,16 @@ def with_suspect_prices(table: Table) -> Table:
     return replace(table, warnings=(*table.warnings, *(n._replace(pointer="") for n in found)))
 
 
+def lots_or_doubt(read: Positions) -> tuple[list[dict[str, Any]], Positions]:
+    """Lots that cannot be read are only a warning, while no tax is asked for."""
+    try:
+        return read.lots() if read.has_lots else [], read
+    except InvalidInputError as error:
+        return [], replace(read, warnings=(*read.warnings, Notice("lots_unread", str(error))))
+
+
 def described(read: Table | Positions) -> dict[str, Any]:
+    lots, read = ([], read) if isinstance(read, Table) else lots_or_doubt(read)
     common = {
         "unit": read.unit,
         "notes": list(read.notes),
@@ -89,4 +99,5 @@ def described(read: Table | Positions) -> dict[str, Any]:
         **figures,
         **given,
         "groups": groups,
+        **({"tax_lots": lots} if lots else {}),
     }

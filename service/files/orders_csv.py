@@ -22,12 +22,20 @@ class _Digits(Decimal):
 
 
 def orders_csv(answer: OptimizeResponse) -> str:
-    """The orders if there are any to be had, and else every asset's weight and trade."""
+    """The orders if there are any to be had, and else every asset's weight and trade. With tax,
+    a sale has a line for each lot."""
     output = io.StringIO()
     writer = csv.writer(output, quoting=csv.QUOTE_NONNUMERIC)
     if answer.orders is None:
         writer.writerow(("asset", "weight", "trade"))
         writer.writerows(zip(map(_text, answer.assets), answer.weights, answer.trades, strict=True))
+    elif answer.summary.tax is not None:
+        writer.writerow(("asset", "side", "shares", "value", "lot"))
+        for order in answer.orders:
+            parts = [(_text(lot.id), lot.shares) for lot in order.lots or ()]
+            for lot, count in parts or [("", order.shares)]:
+                value = round(order.value * count / order.shares, 8)
+                writer.writerow((_text(order.asset), order.side, _Digits(repr(count)), value, lot))
     else:
         writer.writerow(("asset", "side", "shares", "value"))
         for order in answer.orders:

@@ -54,7 +54,9 @@ def rebalance_request(document: dict[str, Any], reader: Reader, book: Book) -> d
             'a policy file, such as {"objective": {"risk_aversion": 5}, "limits": [...]}.'
         )
     reader.means = [reader.beside_prices(_means(path, reader, date)) for path in reader.files.means]
-    portfolio = _portfolio(book, reader, date)
+    if taxed := isinstance(tax := document.get("tax"), dict):
+        document["tax"] = {"date": str(date)} | tax
+    portfolio = _portfolio(book, reader, date, taxed)
     document = reader.with_data(document)
     if portfolio:
         document["portfolio"] = portfolio
@@ -77,7 +79,7 @@ def _means(path: Path, reader: Reader, date: datetime.date) -> Table:
     return table
 
 
-def _portfolio(book: Book, reader: Reader, date: datetime.date) -> dict[str, Any]:
+def _portfolio(book: Book, reader: Reader, date: datetime.date, taxed: bool) -> dict[str, Any]:
     prices = reader.prices
     if book.holdings is None:
         amounts = [amount for amount in (book.cash, book.value) if amount is not None]
@@ -91,8 +93,9 @@ def _portfolio(book: Book, reader: Reader, date: datetime.date) -> dict[str, Any
             f"{held.source}: {foreign}. Nothing is converted, so give the prices and the positions "
             "in one currency; or remove those lines."
         )
-    if held.shares is not None and (prices.quoted or held.shares_of_all() is None):
-        return _of_shares(held, book, reader, date)
+    lots = {"tax_lots": held.lots()} if taxed else {}
+    if held.shares is not None and (taxed or prices.quoted or held.shares_of_all() is None):
+        return _of_shares(held, book, reader, date) | lots
     if held.values is not None and book.cash is not None:
         held = replace(held, weights=None, cash=_cash(held, book.cash, reader))
     elif book.cash is not None:

@@ -165,11 +165,10 @@ def read_policy_file(path: Path) -> dict[str, Any]:
         raise MalformedJsonError(reason + hint * (path.suffix.lower() == ".csv")) from None
     if not isinstance(document, dict):
         raise InvalidInputError(f"{path} must hold a JSON object.")
-    return (
-        {"policy": document}
-        if "policy" not in document and document.keys() & Policy.model_fields
-        else document
-    )
+    if "policy" in document or not document.keys() & Policy.model_fields:
+        return document
+    beside = {"tax": document.pop("tax")} if "tax" in document else {}
+    return {"policy": document} | beside
 
 
 def section(document: dict[str, Any], name: str) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from api_schemas.rebalance import RebalanceResponse
 from api_schemas.results import Attribution, OptimizeResponse
+from service.model.wording import percent
 from service.reports.aim import Aim
 from service.reports.blocks import MOST_ROWS, Block, Charts, Folded, Grid, Tiles, first_of, show
 from service.reports.limit_rows import group_grids, limit_grid
@@ -16,18 +17,35 @@ VERDICTS = {
     "cash_remainder": "The orders keep every hard limit, but for a remainder of cash.",
     "breach": "BREACH: the orders miss a hard limit. Review them before sending.",
 }
+LOT_COLUMNS = ["Asset", "Lot", "Term", "Shares", "Gain", "Tax"]
 _MOST_BARS = 15
 _DUST = 5e-7
 
 
 def portfolio_report(answer: OptimizeResponse, aim: Aim) -> str:
-    facts = [f"{len(answer.assets):,} assets", answer.status]
+    facts = [f"{len(answer.assets):,} assets", proof_of(answer)]
     if isinstance(answer, RebalanceResponse):
         facts.insert(0, f"At the prices of {answer.date}")
     warnings = [warning.message for warning in answer.warnings]
     if answer.rounded and answer.rounded.verdict == "breach":
         warnings.insert(0, VERDICTS["breach"])
     return page("Rebalance", facts, warnings, _blocks(answer, aim))
+
+
+def proof_of(answer: OptimizeResponse) -> str:
+    gap, size = answer.solver.gap, abs(answer.objective)
+    if answer.status == "optimal" or gap >= size:
+        return answer.status
+    return f"feasible, and within {percent(gap / size, 2)} of the best objective"
+
+
+def lot_rows(answer: OptimizeResponse) -> list[list[str]]:
+    return [
+        [order.asset, lot.id, lot.term + ", wash sale" * lot.wash_sale, f"{lot.shares:,.15g}"]
+        + [f"{amount:z,.2f}" for amount in (lot.gain, lot.tax)]
+        for order in answer.orders or ()
+        for lot in order.lots or ()
+    ]
 
 
 def _blocks(answer: OptimizeResponse, aim: Aim) -> Iterator[Block]:
@@ -51,6 +69,10 @@ def _blocks(answer: OptimizeResponse, aim: Aim) -> Iterator[Block]:
             charts.append(plotting.bars(title, [name for name, _ in parts], shares, percent=True))
     yield Charts(charts)
     yield _orders(answer)
+    if lots := lot_rows(answer):
+        yield Grid(
+            "Lots to sell", LOT_COLUMNS, lots[:MOST_ROWS], first_of(len(lots), "first"), words=3
+        )
     yield limit_grid(answer, aim.kind, aim.active)
     yield Folded("The groups", list(group_grids(answer)))
     if attribution and attribution.factors:
@@ -87,6 +109,8 @@ def _tiles(answer: OptimizeResponse, aim: Aim) -> Tiles:
         figures.insert(0, ("Return a year", show(annual.expected_return, ".2%"), "before costs"))
     if annual.active_risk is not None:
         figures.append(("Tracking error", show(annual.active_risk, ".2%"), "a year"))
+    if summary.tax is not None:
+        figures.append(("Tax", show(summary.tax, ".3%"), "of value; a credit if negative"))
     if answer.attribution and (transfer := answer.attribution.transfer_coefficient) is not None:
         figures.append(("Transfer coefficient", show(transfer, ".2f"), "of the target"))
     amount = "" if answer.cash_after is None else f"{answer.cash_after:z,.2f} after the orders"

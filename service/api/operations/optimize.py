@@ -45,7 +45,7 @@ def answer_rebalance(
 ) -> OptimizeResponse:
     """Orders come near the `given` weights, if the problem is only there to reach those."""
     problem, started = rebalance.problem, time.perf_counter()
-    options = SolveOptions(rebalance.options.solver, deadline)
+    options = SolveOptions(rebalance.options.solver, deadline, gap=rebalance.options.gap)
     with carried(rebalance.notices) as notices:
         optimum = optimize(problem, options)
     seconds = time.perf_counter() - started
@@ -86,7 +86,7 @@ def run_frontier(
         raise InvalidInputError(detail, "/options/solver")
     targets = _targets(request)
     rebalance = read_rebalance(request, lookup)
-    options = SolveOptions(request.options.solver, deadline)
+    options = SolveOptions(request.options.solver, deadline, gap=rebalance.options.gap)
     with carried(rebalance.notices), _every_target(request) as lowest:
         problem, widenings = giving_way(rebalance.problem, options)
         relaxed = _relaxed(rebalance.problem, widenings, rebalance.notices)

@@ -16,7 +16,7 @@ from service.api.writing.by_asset import BY_ASSET
 from service.api.writing.summary import write_summary
 from service.backtest.calendar import Clock
 from service.backtest.decision import fixed_problem, over_period, problem_at
-from service.backtest.index import padded_account
+from service.backtest.index import padded_account, padded_tax
 from service.backtest.policy import Optimizing
 from service.backtest.weights import GivenWeights, trade_to
 from service.deadline import Deadline
@@ -40,7 +40,7 @@ def run_rebalance(
 
 
 def _value(decision: Decision) -> float:
-    """It scales only volumes, which are refused without an account."""
+    """It scales only volumes and fees, which are refused without an account."""
     return decision.account.value if decision.account else 1.0
 
 
@@ -53,6 +53,8 @@ def _optimized(
         *(decision.live, decision.benchmark),
     )
     account = padded_account(account, problem.size) if account else None
+    if decision.tax is not None:
+        problem = replace(problem, tax=padded_tax(decision.tax, problem.size))
     answer = answer_rebalance(
         Rebalance(request.options, problem, account, decision.notices), deadline
     )
@@ -86,6 +88,9 @@ def _given(
     clock = Clock.of(market.dates, t, request.rebalance)
     problem = fixed_problem(study, target, t, decision.holdings, _value(decision))
     problem = replace(problem, periods_per_year=clock.rebalances_per_year)
+    if decision.tax is not None:
+        detail = "Given weights take no account of tax. Use a policy that optimises, or no tax."
+        raise InvalidInputError(detail, "/tax")
     options = request.options.model_copy(update={"attribution": False})
     answer = answer_rebalance(
         Rebalance(options, problem, decision.account, decision.notices), deadline, target

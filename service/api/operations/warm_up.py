@@ -1,5 +1,7 @@
 """Compile or load the kernels, and run each solver once."""
 
+import numpy as np
+
 from api_schemas.optimize import OptimizeRequest
 from service.api.examples import OPTIMIZE
 from service.api.operations.optimize import run_optimize
@@ -7,6 +9,8 @@ from service.api.reading.document import validate
 from service.deadline import Deadline
 from service.errors import NotFoundError
 from service.model.risk import NamedRiskModel
+from service.solvers.asset_check import least_values
+from service.solvers.structured.box_qp import minimise_in_box
 
 
 def _no_stored_models(model_id: str) -> NamedRiskModel:
@@ -20,6 +24,15 @@ def _solve_example(solver: str) -> None:
 
 def load_kernels() -> None:
     _solve_example("structured")
+    # The nonconvex search calls these two directly.
+    least_values(
+        np.zeros((6, 1)),
+        np.zeros((3, 1)),
+        np.zeros((3, 0, 1)),
+        np.zeros((2, 1, 1)),
+        one := np.ones(1),
+    )
+    minimise_in_box(np.eye(1), one, -one, one)
 
 
 def warm_up() -> None:

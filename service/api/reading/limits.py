@@ -12,8 +12,8 @@ from api_schemas import limits as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import Universe
 from service.api.reading.quantities import LimitContext, read_quantity
-from service.errors import InvalidInputError, TooLargeError
-from service.model.arrays import Vector
+from service.errors import InvalidInputError, TooLargeError, listed
+from service.model.arrays import Vector, names_where
 from service.model.limit import Limit, Quantity
 from service.model.limits import Group, annual_scale
 from service.model.notice import Notice
@@ -54,7 +54,22 @@ def read_limits(
             raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
         quantity = read_quantity(limit, index, at, context, notices)
         limits[name] = _limit(vars(limit), quantity, name, at, context, notices)
+    _require_least_sizes(list(limits.values()), context.universe)
     return tuple(limits.values())
+
+
+def _require_least_sizes(limits: list[Limit], universe: Universe) -> None:
+    """Without them, positions of any tiny size would make up a least number of holdings."""
+    for count in (x for x in limits if x.quantity.kind == "holdings_count" and x.lower > 0):
+        sizeless = np.ones(len(universe), dtype=bool)
+        for limit in limits:
+            sizeless &= limit.quantity.kind != "min_holding" or limit.lower <= 0
+        if sizeless.any():
+            raise InvalidInputError(
+                "A least number of holdings needs a min_holding above 0 for every asset, and "
+                f"{listed(names_where(universe.names, sizeless))} has none. Add that limit.",
+                f"{count.source.pointer}/min",
+            )
 
 
 def _limit(
@@ -117,9 +132,8 @@ def _bound(
         bound = context.universe.vector(given, pointer, outwards * inf)
         present = bound[np.isfinite(bound)]
         lowest, highest = (present.min(), present.max()) if present.size else (0.0, 0.0)
-    if lowest < 0 and not (
-        "min" in fields and "max" in fields and fields.get("side", "net") == "net"
-    ):
+    ranged = "min" in fields and "max" in fields and fields.get("side", "net") == "net"
+    if lowest < 0 and not ranged and kind != "realized_gain":
         what = f"{fields['side']} sum" if kind == "group" else kind
         detail = f"A {what} is never negative, so its {side} cannot be {lowest:.8g}."
         i = int(np.argmax(bound == lowest))

@@ -10,7 +10,7 @@ from api_schemas import backtests as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import MatrixValue, Universe, matrix, shape_of
 from service.api.reading.plausibility import check_market
-from service.api.reading.problem import read_sided_rates
+from service.api.reading.problem import read_optional_rates
 from service.backtest.calendar import Dates
 from service.backtest.market import Market
 from service.errors import InvalidInputError, TooLargeError, pointer_to
@@ -126,8 +126,8 @@ def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Mar
         impact_scale=given.impact_scale,
         cash_rate=_cash_rates(given)[histories.kept],
         short_fee=universe.nonnegative(given.short_fee, "/market/short_fee"),
-        sided=read_sided_rates(request.policy.costs, universe, "/policy/costs")
-        | read_sided_rates(given, universe, "/market"),
+        optional_rates=read_optional_rates(request.policy.costs, universe, "/policy/costs")
+        | read_optional_rates(given, universe, "/market"),
         delist_after=given.delist_after,
         delisting_return=given.delisting_return,
     )

@@ -40,6 +40,7 @@ def check_problem(problem: Problem, value: float | None) -> list[Notice]:
         *notices,
         *units.check_half_spread(costs.half_spread, "/costs/half_spread"),
         *units.check_sided_rates(costs.buy, costs.sell, "/costs"),
+        *units.check_fixed_fees(costs.fixed, "/costs"),
         *units.check_volume(costs.volume, value),
         *units.check_holdings(problem.holdings, "/portfolio/weights"),
         *units.check_benchmark(problem.benchmark),
@@ -54,7 +55,10 @@ def check_market(market: Market) -> list[Notice]:
         *units.check_fraction("typical cash_rate", rate, 0.5, "/market/cash_rate"),
         *units.check_fraction("typical short_fee", fee, 1.0, "/market/short_fee"),
         *units.check_half_spread(market.half_spread, "/market/half_spread"),
-        *units.check_sided_rates(market.sided.get("buy"), market.sided.get("sell"), "/market"),
+        *units.check_sided_rates(
+            market.optional_rates.get("buy"), market.optional_rates.get("sell"), "/market"
+        ),
+        *units.check_fixed_fees(market.optional_rates.get("fixed"), "/market"),
         *check_price_moves(market.returns, market.assets, market.dates, "/market/prices"),
     ]
 

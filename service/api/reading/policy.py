@@ -22,7 +22,7 @@ from service.api.reading.problem import (
     read_impact,
     read_mean_uncertainty,
     read_objective,
-    read_sided_rates,
+    read_optional_rates,
 )
 from service.api.reading.quantities import LimitContext
 from service.api.reading.risk import require_dense_size
@@ -50,6 +50,7 @@ class PolicyMaker:
     has_mean: bool
     has_benchmark: bool
     has_volume: bool
+    has_tax: bool
     targets: GivenWeights | None
     characteristics: Characteristics | None
     supplied_factors: tuple[str, ...] | None  # with supplied risk models, those that all have
@@ -120,7 +121,7 @@ class PolicyMaker:
         stated = "min_history" in forecast.model_fields_set
         context = LimitContext(
             *(universe, periods, factors or None, self.has_benchmark, self.has_volume),
-            *(self.has_mean, self.groups, self.own_models),
+            *(self.has_mean, self.has_tax, self.groups, self.own_models),
         )
         past, views, spread = forecast.historical, forecast.black_litterman, costs.half_spread
         return Optimizing(
@@ -149,7 +150,7 @@ class PolicyMaker:
                 impact=read_impact(costs, universe, "/policy/costs", self.has_volume),
                 impact_scale=costs.impact_scale,
                 short=universe.nonnegative(costs.short, "/policy/costs/short"),
-                sided=read_sided_rates(costs, universe, "/policy/costs"),
+                optional_rates=read_optional_rates(costs, universe, "/policy/costs"),
                 borrow=costs.borrow,
                 window=costs.window,
                 statistic=costs.statistic,

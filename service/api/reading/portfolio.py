@@ -4,6 +4,7 @@ import numpy as np
 
 from api_schemas.optimize import Portfolio
 from service.api.reading.arrays import Universe
+from service.api.reading.tax import shares_of_lots
 from service.construction.account import Account
 from service.errors import InvalidInputError
 from service.model.arrays import Vector
@@ -16,9 +17,9 @@ def read_portfolio(
     given: Portfolio, universe: Universe, notices: list[Notice]
 ) -> tuple[Vector, Account | None]:
     """The pre-trade weights, and the account if orders can be made."""
-    by_shares = given.shares is not None or given.cash is not None
+    by_shares = any(x is not None for x in (given.shares, given.cash, given.tax_lots))
     if by_shares and given.weights is not None:
-        detail = "Give weights, or shares and cash, not both. With weights, cash is the rest."
+        detail = "Give weights, or shares (or lots) and cash, not both. Weights imply the cash."
         raise InvalidInputError(detail, "/portfolio/weights")
     held = 0.0 if given.weights is None else given.weights
     weights = universe.vector(held, "/portfolio/weights", 0.0)
@@ -50,6 +51,8 @@ def _account_of_shares(
     given: Portfolio, universe: Universe, prices: Vector, lots: Vector
 ) -> Account:
     shares = universe.vector(0.0 if given.shares is None else given.shares, "/portfolio/shares", 0)
+    if given.tax_lots is not None:
+        shares = shares_of_lots(given.tax_lots, None if given.shares is None else shares, universe)
     account = Account(shares, given.cash or 0.0, prices, lots)
     if account.value < 1e-9:
         raise InvalidInputError(

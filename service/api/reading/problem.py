@@ -13,10 +13,11 @@ from service.api.reading.plausibility import check_problem
 from service.api.reading.portfolio import read_portfolio, require_fractions
 from service.api.reading.quantities import LimitContext, read_own_models
 from service.api.reading.risk import ModelLookup, read_risk_model
+from service.api.reading.tax import read_tax
 from service.construction.account import Account
 from service.errors import InvalidInputError
 from service.model.arrays import Vector, quantile
-from service.model.costs import SIDED_RATES, Costs, impact_from_volume
+from service.model.costs import OPTIONAL_RATES, Costs, at_value, impact_from_volume
 from service.model.notice import Notice, carried
 from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import RiskModel
@@ -54,7 +55,8 @@ def _problem(
         raise InvalidInputError(detail, "/forecast/mean")
     repair = request.options.repair_covariance
     risk = read_risk_model(request.risk_model, universe, lookup, repair, notices)
-    costs = _costs(request.costs, universe, risk)
+    value = account.value if account else request.portfolio.value
+    costs = _costs(request.costs, universe, risk, value)
     context = LimitContext(
         universe=universe,
         periods_per_year=request.periods_per_year,
@@ -62,6 +64,7 @@ def _problem(
         has_benchmark=benchmark is not None,
         has_volume=costs.volume is not None,
         has_mean=has_mean,
+        has_tax=request.tax is not None,
         groups=read_groups(request.groups, universe, "/groups"),
         own_models=read_own_models(
             *(request.limits, "/limits", universe, lookup, notices),
@@ -78,6 +81,7 @@ def _problem(
         limits=read_limits(request.limits, "/limits", context, notices),
         benchmark=benchmark,
         periods_per_year=request.periods_per_year,
+        tax=read_tax(request.tax, request.portfolio, account, universe, notices),
     )
     return problem, account
 
@@ -122,9 +126,9 @@ def read_impact(
     return impact
 
 
-def read_sided_rates(given: object, universe: Universe, pointer: str) -> dict[str, Any]:
+def read_optional_rates(given: object, universe: Universe, pointer: str) -> dict[str, Any]:
     """Those that are given, by name; with None for one that no asset has."""
-    rates = {name: rate for name in SIDED_RATES if (rate := getattr(given, name)) is not None}
+    rates = {name: rate for name in OPTIONAL_RATES if (rate := getattr(given, name)) is not None}
     read = {k: universe.nonnegative(x, f"{pointer}/{k}") for k, x in rates.items() if x != 0}
     return {name: read[name] if name in read and read[name].any() else None for name in rates}
 
@@ -147,7 +151,11 @@ def _forecast(given: schemas.Forecast, universe: Universe, risk: RiskModel) -> F
     return Forecast(mean, uncertainty, given.risk_free, given.covariance_uncertainty)
 
 
-def _costs(given: schemas.Costs, universe: Universe, risk: RiskModel) -> Costs:
+def _costs(given: schemas.Costs, universe: Universe, risk: RiskModel, value: float | None) -> Costs:
+    rates = read_optional_rates(given, universe, "/costs")
+    if rates["fixed_currency"] is not None and value is None:
+        detail = "Fees in currency need the portfolio's value. Give portfolio.value, or use fixed."
+        raise InvalidInputError(detail, "/costs/fixed_currency")
     impact = read_impact(given, universe, "/costs", given.volume is not None)
     volume = None
     if given.volume is not None:
@@ -161,5 +169,5 @@ def _costs(given: schemas.Costs, universe: Universe, risk: RiskModel) -> Costs:
         short=universe.nonnegative(given.short, "/costs/short"),
         borrow=given.borrow,
         volume=volume,
-        **read_sided_rates(given, universe, "/costs"),
+        **at_value(rates, value or 1.0),
     )

@@ -33,6 +33,7 @@ class LimitContext:
     has_benchmark: bool
     has_volume: bool
     has_mean: bool
+    has_tax: bool = False
     groups: Mapping[str, Classification] = field(default_factory=dict)
     own_models: Mapping[int, RiskModel] = field(default_factory=dict)  # by the limit's index
 
@@ -83,6 +84,9 @@ def read_quantity(
         raise InvalidInputError("A participation limit needs volumes (costs.volume).", at)
     if kind == "expected_return" and not context.has_mean:
         raise InvalidInputError("An expected_return limit needs forecast.mean.", at)
+    if kind == "realized_gain" and not context.has_tax:
+        detail = "A realized_gain limit needs tax and portfolio.tax_lots, which back-tests lack."
+        raise InvalidInputError(detail, at)
     if "factor" in extra:
         if context.factors is None:
             raise InvalidInputError("A factor limit needs a factor risk model.", f"{at}/factor")
@@ -99,6 +103,8 @@ def read_quantity(
             )
             raise InvalidInputError(detail, f"{at}/min")
         extra["labels"], extra["members"], _ = classification(context.groups, limit.by, at)
+    if isinstance(limit, schemas.LargeHoldingsLimit) and limit.by is not None:
+        extra["members"] = classification(context.groups, limit.by, at).members
     return QUANTITIES[kind](**extra)
 
 

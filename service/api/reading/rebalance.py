@@ -13,6 +13,7 @@ from service.api.reading.document import validate
 from service.api.reading.portfolio import read_portfolio
 from service.api.reading.risk import ModelLookup
 from service.api.reading.study import read_study
+from service.api.reading.tax import read_tax
 from service.backtest.benchmark import follow
 from service.backtest.decision import tradable
 from service.backtest.policy import Optimizing, Policy
@@ -21,6 +22,7 @@ from service.construction.account import Account
 from service.errors import InvalidInputError, listed
 from service.model.arrays import Mask, Vector, names_where
 from service.model.notice import Notice, carried
+from service.model.tax import Tax
 
 _LEAST_VARIANCE = {
     "objective": Objective(kind="min_variance"),
@@ -38,6 +40,7 @@ class Decision:
     live: Mask
     benchmark: Vector | None
     notices: list[Notice]
+    tax: Tax | None
 
 
 def policy_of(request: RebalanceRequest) -> backtests.Policy:
@@ -47,16 +50,20 @@ def policy_of(request: RebalanceRequest) -> backtests.Policy:
 def read_decision(request: RebalanceRequest, lookup: ModelLookup) -> Decision:
     defaulted = [] if request.policy else [Notice("default_policy", _DEFAULTED, "/policy")]
     with carried(defaulted) as notices:
-        prepared = read_study(_as_simulation(request), lookup, last_date_only=True)
+        prepared = read_study(
+            _as_simulation(request), lookup, last_date_only=True, taxed=request.tax is not None
+        )
         notices += prepared.notices
         study, policy = prepared.study, prepared.maker({})
         holdings, account = _holdings(request.portfolio, study, prepared.maker.universe, notices)
         live = _live(study, policy, holdings, notices)
+        tax = read_tax(request.tax, request.portfolio, account, prepared.maker.universe, notices)
+        _require_value(study, policy, account)
     benchmark = None
     if study.benchmark is not None:
         weights = follow(study.benchmark, study.market, 0, study.last).weights
         benchmark = None if weights is None else weights[-1]
-    return Decision(study, policy, holdings, account, live, benchmark, notices)
+    return Decision(study, policy, holdings, account, live, benchmark, notices, tax)
 
 
 def _as_simulation(request: RebalanceRequest) -> backtests.Simulation:
@@ -80,7 +87,7 @@ def _holdings(
     given: Portfolio, study: Study, universe: Universe, notices: list[Notice]
 ) -> tuple[Vector, Account | None]:
     market, t = study.market, study.last
-    amounts = (given.shares, given.cash, given.value)
+    amounts = (given.shares, given.cash, given.value, given.tax_lots)
     if given.prices is None and any(amount is not None for amount in amounts):
         given = given.model_copy(update={"prices": market.marks[t].tolist()})
     holdings, account = read_portfolio(given, universe, notices)
@@ -91,11 +98,17 @@ def _holdings(
             f"{market.dates[t]}. Add its prices, or remove the position.",
             pointer,
         )
-    if account is None and market.volume is not None:
-        detail = "Volumes are in currency, so they need the portfolio's value. Add it."
-        raise InvalidInputError(detail, "/portfolio/value")
     notices += units.check_holdings(holdings, pointer)
     return holdings, account
+
+
+def _require_value(study: Study, policy: Policy, account: Account | None) -> None:
+    rates = {**study.market.optional_rates}
+    rates |= policy.costs.optional_rates if isinstance(policy, Optimizing) else {}
+    for what, given in (("Volumes", study.market.volume), ("Fees", rates.get("fixed_currency"))):
+        if account is None and given is not None:
+            detail = f"{what} are in currency, so they need the portfolio's value. Add it."
+            raise InvalidInputError(detail, "/portfolio/value")
 
 
 def _live(study: Study, policy: Policy, holdings: Vector, notices: list[Notice]) -> Mask:

@@ -43,14 +43,21 @@ class Prepared(NamedTuple):
 
 
 def read_study(
-    request: schemas.Simulation, lookup: ModelLookup, last_date_only: bool = False
+    request: schemas.Simulation,
+    lookup: ModelLookup,
+    last_date_only: bool = False,
+    taxed: bool = False,
 ) -> Prepared:
     with carried([]) as notices:
-        return _study(request, lookup, last_date_only, notices)
+        return _study(request, lookup, last_date_only, taxed, notices)
 
 
 def _study(
-    request: schemas.Simulation, lookup: ModelLookup, last_date_only: bool, notices: list[Notice]
+    request: schemas.Simulation,
+    lookup: ModelLookup,
+    last_date_only: bool,
+    taxed: bool,
+    notices: list[Notice],
 ) -> Prepared:
     market, histories = read_market(request, notices)
     if last_date_only:
@@ -85,6 +92,7 @@ def _study(
         ),
         supplied_factors=None if supplied is None else supplied.factors,
         groups=_groups(request, universe),
+        has_tax=taxed,
         own_models=_own_models(policy, universe, lookup, clock, notices),
     )
     given = maker({}, notices)

@@ -109,6 +109,16 @@ def check_sided_rates(buy: Vector | None, sell: Vector | None, at: str) -> list[
     ]
 
 
+def check_fixed_fees(fixed: Vector | None, at: str) -> list[Notice]:
+    if fixed is None or (fee := median(fixed[fixed > 0])) <= _DEAREST:
+        return []
+    message = (
+        f"The typical fee for an order is {fee:.4g} times the portfolio's value. An amount of "
+        "money goes in fixed_currency."
+    )
+    return [Notice("looks_like_amount", message, f"{at}/fixed")]
+
+
 def check_holdings(weights: Vector, pointer: str) -> list[Notice]:
     return check_fraction("sum of absolute weights", float(np.abs(weights).sum()), 20, pointer)
 

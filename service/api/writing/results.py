@@ -14,6 +14,7 @@ from service.api.writing.problems import write_notices
 from service.api.writing.summary import write_summary
 from service.construction.optimum import Optimum
 from service.construction.orders.fill import Fill
+from service.construction.orders.lots import Sale
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, cash_of, trades_of
 from service.model.notice import Notice
@@ -83,6 +84,7 @@ def _order_fields(problem: Problem, fill: Fill) -> dict[str, Any]:
                 side="buy" if shares > 0 else "sell",
                 shares=abs(shares),
                 value=abs(value),
+                lots=list(map(_sold_lot, fill.sales[asset])) if asset in fill.sales else None,
             )
             for asset, shares, value in lines
         ],
@@ -99,3 +101,14 @@ def _order_fields(problem: Problem, fill: Fill) -> dict[str, Any]:
             summary=write_summary(problem, fill.weights, fill.evaluation),
         ),
     }
+
+
+def _sold_lot(sale: Sale) -> results.SoldLot:
+    return results.SoldLot(
+        id=sale.id,
+        shares=float(sale.shares),
+        gain=float(sale.gain) + 0.0,
+        term="long" if sale.long_term else "short",
+        tax=float(sale.tax) + 0.0,
+        wash_sale=sale.wash_sale,
+    )

@@ -37,7 +37,7 @@ def write_summary(problem: Problem, weights: Vector, evaluation: Evaluation) -> 
     excess = total.expected_return - evaluation.holding_cost - evaluation.trading_cost
     excess -= problem.forecast.risk_free
     sharpe = excess / total.risk if total.risk > 1e-9 * problem.risk.volatility.max() else None
-    root = sqrt(problem.periods_per_year)
+    root, realised = sqrt(problem.periods_per_year), evaluation.realised
     annual = {name: figure * problem.periods_per_year for name, figure in flows.items()}
     annual |= {name: figure * root for name, figure in risks.items()}
     return Summary(
@@ -46,5 +46,7 @@ def write_summary(problem: Problem, weights: Vector, evaluation: Evaluation) -> 
         leverage=float(np.abs(weights).sum()),
         penalty=evaluation.penalty,
         factor_exposures=exposures,
+        tax=realised and realised.tax + 0.0,
+        realized_gain=realised and realised.gain + 0.0,
         annualized=Figures(**annual, sharpe=None if sharpe is None else sharpe * root),
     )

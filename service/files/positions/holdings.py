@@ -1,8 +1,9 @@
 """Positions by asset, and how they were read."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Positions:
     set_aside: Sequence[str] = ()  # the ids of the lines of cash and of totals
     currencies: dict[str, str] = field(default_factory=dict)  # by asset or line of cash
     groups: dict[str, dict[str, str | None]] = field(default_factory=dict)  # by heading and asset
+    has_lots: bool = False
+    lots: Callable[[], list[dict[str, Any]]] = list  # read only for tax, since they may be at fault
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
 

@@ -1,6 +1,7 @@
 """A broker's or a fund's export. A line with an amount is counted, or else named."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from service.files.positions.amounts import (
 from service.files.positions.holdings import Positions, complete, foreign_currencies
 from service.files.positions.lines import Lines, has_amounts
 from service.files.positions.listing import Listing, header_at, listing_of
+from service.files.positions.lots import has_lots, lots_in
 from service.files.positions.totals import adds_up, mark_subtotals, require_ids
 from service.files.sheet import Row, Sheet, Spelling
 from service.model.arrays import Vector
@@ -96,7 +98,8 @@ def positions_of(listing: Listing) -> Positions:
         for i in np.flatnonzero(held | cash)
         if (code := rows[i].at(lines.currency).strip("-") or _cash_currency(labels[i], cash[i]))
     }
-    findings = _findings(lines, rows, labels, kinds, amounts, currencies)
+    positions, with_lots = [rows[i] for i in np.flatnonzero(held)], has_lots(listing.header.cells)
+    findings = _findings(lines, rows, labels, kinds, amounts, currencies, with_lots)
     return Positions(
         source,
         assets,
@@ -106,7 +109,9 @@ def positions_of(listing: Listing) -> Positions:
         cash_weight=None if np.isnan(weights[cash]).all() else float(np.nansum(weights[cash])),
         set_aside=[labels[i] for i in np.flatnonzero(~held)],
         currencies=currencies,
-        groups=labels_in(listing, [row for row, yes in zip(rows, held, strict=True) if yes]),
+        groups=labels_in(listing, positions),
+        has_lots=with_lots,
+        lots=partial(lots_in, listing, positions),
         notes=tuple(notes),
         warnings=tuple(Notice(code, f"{source}: {text}") for code, text in findings),
     )
@@ -146,10 +151,11 @@ def _findings(
     kinds: np.ndarray,
     amounts: Amounts,
     currencies: dict[str, str],
+    with_lots: bool,
 ) -> list[tuple[str, str]]:
     found, counted = [], kinds != "total"
     counts = Counter(label for label, kind in zip(labels, kinds, strict=True) if kind == "position")
-    if repeated := [label for label, count in counts.items() if count > 1]:
+    if repeated := [label for label, count in counts.items() if count > 1 and not with_lots]:
         found.append(("lines_added", f"the lines for each of {listed(repeated)} are added up."))
     accounts = {row.at(lines.account) for row, yes in zip(rows, counted, strict=True) if yes}
     if len(accounts - {""}) > 1:
