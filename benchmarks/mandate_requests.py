@@ -94,6 +94,10 @@ def mandate(name, seed, size=3000):
         "two_risks": [{"kind": "risk", "max": 0.99 * fund.index_risk()}],
         "risk_parts": [{"kind": "risk", "part": "factor", "annual_max": 0.002, "active": True}],
         "top_ten": [top_ten],
+        "tickets": [
+            {"kind": "min_trade", "min": 5e-4},
+            {"kind": "trades_count", "max": size // 10},
+        ],
     }
     match name:
         case "plain":
@@ -136,4 +140,15 @@ def _neutral(fund):
         portfolio={"weights": 3 * held / np.abs(held).sum()},
         costs=fund.costs(impact_scale=0.5, short=2e-5),
         objective={"trade_scale": 0.3},
+    )
+
+
+def sampled(names, seed, size=3000):
+    """Track the index with a few of its names, from its present holdings at no cost."""
+    fund = Fund(seed, size)
+    limits = [{"kind": "weight", "min": 0}, {"kind": "cash", "min": 0, "max": 0.002}]
+    limits += fund.one_by_one("sector", 0.01)
+    limits += [{"kind": "holdings_count", "max": names}, {"kind": "min_holding", "min": 5e-4}]
+    return fund.request(
+        limits, objective={"kind": "min_variance", "active": True, "trade_scale": 0}
     )

@@ -1,33 +1,78 @@
-"""100 names out of 2,000, against one Clarabel solve of the relaxation."""
-
-from dataclasses import replace
+"""The nonconvex search with default options, beside SCIP in the same time and in a minute."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.baseline import build_and_solve
-from benchmarks.common import Caller, duration, heading, row, running
-from benchmarks.instances import factor_instance, sparse_instance
+from benchmarks.common import data_folder, duration, heading, row
+from benchmarks.mandate_requests import mandate, sampled
+from benchmarks.scip import scip
+from benchmarks.tax_accounts import Index
+from tests.support.calls import optimize
+from tests.support.published import or_library, pard200, ten_names, ten_names_cases
 
-CASES = {
-    "From cash": sparse_instance,
-    "From a book of 2,000": lambda seed: replace(factor_instance(2000, 50, seed), most_names=100),
-}
+MINUTE = 60
 
 
-def main():
-    heading("Start", "Our search", "Clarabel on the relaxation", "Share of its time")
-    with running() as server:
-        caller = Caller(server)
-        for name, make in CASES.items():
-            times = []
-            for instance in map(make, range(5)):
-                answer, seconds, _ = caller.timed(caller.request_for(instance), repeats=1)
-                assert np.count_nonzero(answer["weights"]) <= 100
-                relaxed = build_and_solve(instance).solve_seconds
-                times.append((seconds, relaxed, seconds / relaxed))
-            ours, theirs, share = np.median(times, axis=0)
-            row(name, duration(ours), duration(theirs), f"{share:.2f}")
+def beside_scip(request, answer, seconds):
+    """Its portfolio's distance from ours, and its own proven gap."""
+    size = abs(answer["objective"])
+    theirs = scip(request, seconds, size)
+    if theirs["best"] is None:
+        return "no portfolio"
+    loss, gap = (
+        (answer["objective"] - theirs["best"]) / size,
+        (theirs["bound"] - theirs["best"]) / size,
+    )
+    return f"{loss:z.2%} worse, gap {f'{gap:.2%}' if gap < 10 else 'open'}"
+
+
+def with_gap(request, gap):
+    return optimize(request | {"options": {"gap": gap, "time_limit_seconds": MINUTE}})
+
+
+def large_cases(data):
+    cases = {f"{names} names of 3,000": sampled(names, 0) for names in (100, 300)}
+    cases |= {"`tickets`": mandate("tickets", 0), "1,000 assets with tax": Index().account(0)}
+    cases["`pard200_a`"] = pard200(data)
+    cases["Ten of OR-Library's 85, at least risk"] = ten_names_cases(data, 2)[-1][0]
+    heading("Request", "Our time", "Gap", "SCIP in that time", "SCIP in a minute")
+    for name, request in cases.items():
+        solver, answer = (answer := optimize(request))["solver"], answer
+        theirs = (beside_scip(request, answer, x) for x in (solver["seconds"], MINUTE))
+        row(
+            name,
+            duration(solver["seconds"]),
+            f"{solver['gap'] / abs(answer['objective']):.2%}",
+            *theirs,
+        )
+    proven = with_gap(pard200(data), 0)
+    print(
+        f"\npard200_a, gap 0: {proven['status']} in {duration(proven['solver']['seconds'])}"
+    )
+
+
+def ten_name_frontiers(data):
+    """Other instances draw 60 of the second set's assets, and are compared with our own proofs."""
+    mean, covariance, _ = or_library(data, 2)
+    sets = {f"OR-Library {number}": ten_names_cases(data, number) for number in (1, 2)}
+    sets["60 of its assets"] = []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        chosen = rng.choice(mean.size, 60, replace=False)
+        request = ten_names(
+            mean[chosen], covariance[np.ix_(chosen, chosen)], rng.uniform(0.002, 0.004)
+        )
+        sets["60 of its assets"].append((request, -with_gap(request, 1e-5)["solver"]["bound"]))
+    heading("Ten names", "Cases", "Above the best known: mean", "Most", "Mean time")
+    for name, cases in sets.items():
+        answers = [optimize(request) for request, _ in cases]
+        excess = [-x["objective"] / known - 1 for x, (_, known) in zip(answers, cases, strict=True)]
+        seconds = np.mean([answer["solver"]["seconds"] for answer in answers])
+        row(name, len(cases), f"{np.mean(excess):z.4%}", f"{max(excess):z.3%}", duration(seconds))
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        optimize(sampled(5, 0, 50))
+        for table in (large_cases, ten_name_frontiers):
+            table(data_folder(__doc__).parent)

@@ -15,15 +15,18 @@ from benchmarks.instances import factor_instance
 
 HERE = Path(__file__).parent
 PEERS = {"cvxportfolio": "1.5.1", "skfolio": "1.12.2"}
+VERSIONS = PEERS | {"pyscipopt": "6.3.0"}
 AVERSION = 10.0
 
 
 def environment(name):
     """skfolio's cvxpy-base would overwrite this project's cvxpy."""
-    folder = HERE / ".peers" / f"{name}-{PEERS[name]}"
+    folder = HERE / ".peers" / f"{name}-{VERSIONS[name]}"
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin/pip", "install", "-q", f"{name}=={PEERS[name]}"], check=True)
+        subprocess.run(
+            [folder / "bin/pip", "install", "-q", f"{name}=={VERSIONS[name]}"], check=True
+        )
         (folder / "installed").touch()
     return folder / "bin/python"
 

@@ -1,8 +1,10 @@
 """Readers for the published data sets."""
 
+import json
+
 import numpy as np
 
-from tests.support.calls import INVESTED, plain
+from tests.support.calls import INVESTED, LONG_ONLY, plain
 
 
 def or_library(folder, number):
@@ -35,3 +37,18 @@ def pard200(folder):
         np.loadtxt(stem.with_suffix(".bds")),
         float(stem.with_suffix(".rho").read_text()),
     )
+
+
+def ten_names(mean, covariance, level):
+    limits = [INVESTED, LONG_ONLY, {"kind": "expected_return", "min": level, "max": level}]
+    limits += [{"kind": "holdings_count", "max": 10}, {"kind": "min_holding", "min": 0.01}]
+    return plain(mean, covariance, limits, objective={"kind": "min_variance"})
+
+
+def ten_names_cases(folder, number):
+    """Requests along an OR-Library frontier, each with its best known variance."""
+    mean, covariance, frontier = or_library(folder, number)
+    known = json.loads((folder / "published/ten_names.json").read_text())[f"port{number}"]
+    return [
+        (ten_names(mean, covariance, x), v) for x, v in zip(frontier[19::20, 0], known, strict=True)
+    ]

@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 NONCONVEX = ("min_holding", "min_trade", "holdings_count", "trades_count")
+NONCONVEX += ("large_holdings", "realized_gain")
 SIDES = {"net": lambda x: x, "gross": cp.abs, "long": cp.pos, "short": cp.neg}
 SIDES |= {"both": lambda z: cp.abs(z) / 2, "buy": cp.pos, "sell": cp.neg}
 
