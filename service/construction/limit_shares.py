@@ -92,8 +92,11 @@ class _Slopes:
         spread = self._spread.sum(axis=0)
         share = np.clip(np.divide(left, spread, out=np.zeros(left.size), where=spread > 0), -1, 1)
         slopes: Matrix = self._middle + share * self._spread
-        if self._undefined != INTERNAL:
-            slopes[self._undefined] += left - share * spread
+        # What a solver's error leaves is least out of place in the largest share.
+        takers = np.abs(slopes).argmax(axis=0) if self._undefined == INTERNAL else self._undefined
+        slopes[takers, np.arange(left.size)] += (left - share * spread) * (
+            slopes.any(axis=0) | (self._undefined != INTERNAL)
+        )
         return -slopes
 
     def _add(self, limit: int, form: forms.Separable, price: float) -> None:

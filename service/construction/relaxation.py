@@ -9,6 +9,7 @@ from service.construction.nonconvex.conflicts import cures_by_search
 from service.construction.nonconvex.solve import solve_nonconvex
 from service.construction.optimum import Optimum, to_optimum
 from service.errors import InfeasibleError, NoSolutionFoundError, SolverFailedError
+from service.model.evaluation import evaluate
 from service.model.problem import Problem
 from service.model.program import Program, Row
 from service.model.translation import to_program
@@ -82,14 +83,14 @@ def _in_order(problem: Problem, room: float, options: SolveOptions) -> list[Wide
 
     found: list[Widening] = []
     for order in sorted(set(orders) - {inf}, reverse=True):
-        if infeasible(program := program_from(order, found), options):
+        if _conflict(program := program_from(order, found), options):
             giving = {i for i, own in enumerate(orders) if own == order}
             least = _least(program, giving, options)
             if len(giving) > 1:
                 least = _sparing(program, program_from(order, found + least), least, options)
             least = [w._replace(amount=w.amount * (1 + room), applied=True) for w in least]
             tidy = [tidied(problem, widening) or widening for widening in least]
-            if tidy != least and infeasible(program_from(order, found + tidy), options):
+            if tidy != least and _conflict(program_from(order, found + tidy), options):
                 tidy = least
             found += tidy
     return found
@@ -98,15 +99,22 @@ def _in_order(problem: Problem, room: float, options: SolveOptions) -> list[Wide
 def _least(program: Program, giving: set[int], options: SolveOptions) -> list[Widening]:
     """Of several limits, the least sum of the amounts, each in its limit's unit."""
     parts = [part for part in program.parts if part.limit in giving]
-    if len(parts) == 1:
-        if (cure := least_cure(program, parts[0], options)) is None:
-            raise CheckFailedError("too narrow a miss to measure")
-        return [cure]
-    if all(isinstance(part, Row) for part in parts):
-        point = solve_checked(program.softened(1.0, giving), options, persist=True).weights
-    else:
-        point = least_widened_point(program, options.deadline, giving)
+    with suppress(CheckFailedError):
+        if len(parts) == 1 and (cure := least_cure(program, parts[0], options)):
+            return [cure]
+        if all(isinstance(part, Row) for part in parts):
+            point = solve_checked(program.softened(1.0, giving), options, persist=True).weights
+            return widenings_at(program.with_parts(parts), point)
+    # This point needs no check: the solve with its widenings has one.
+    point = least_widened_point(program, options.deadline, giving)
     return widenings_at(program.with_parts(parts), point)
+
+
+def _conflict(program: Program, options: SolveOptions) -> bool:
+    """Where so little room is left that no solver can tell, that counts as none."""
+    with suppress(CheckFailedError):
+        return infeasible(program, options)
+    return True
 
 
 def _sparing(
@@ -130,5 +138,21 @@ def _beside_nonconvex_limits(
     for index in sorted(orders, key=orders.__getitem__):
         others = [widening for widening in widenings if widening.limit != index]
         if cure := cures_by_search(widened(problem, others), index, options):
-            return _solved(problem, [*others, cure._replace(applied=True)], options)
+            return _as_needed(
+                problem, _solved(problem, [*others, cure._replace(applied=True)], options), index
+            )
     return _solved(problem, widenings, options)
+
+
+def _as_needed(problem: Problem, optimum: Optimum, index: int) -> Optimum:
+    """A search may need more room to find a portfolio than that portfolio takes."""
+    state = evaluate(problem, optimum.weights).limits[index]
+    each = state.asset_violations if state.group_violations is None else state.group_violations
+    needed = state.violation if each is None else float(each.max())
+    narrower = (
+        w._replace(amount=min(w.amount, needed)) if w.limit == index else w for w in optimum.relaxed
+    )
+    relaxed = tuple(widening for widening in narrower if widening.amount)
+    return replace(
+        optimum, relaxed=relaxed, evaluation=evaluate(widened(problem, relaxed), optimum.weights)
+    )

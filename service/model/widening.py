@@ -53,6 +53,17 @@ def moved_bound(limit: Limit, widening: Widening, side: int) -> float | Vector:
     return float(moved)
 
 
+def distance(limit: Limit, widening: Widening) -> float:
+    """The most that any bound moves: the amount, and any rounding."""
+    moves = [widening.amount]
+    for side in widening.sides if widening.applied else ():
+        bound, moved = np.broadcast_arrays(
+            limit.upper if side > 0 else limit.lower, moved_bound(limit, widening, side)
+        )
+        moves += np.abs(moved[moved != bound] - bound[moved != bound]).tolist()
+    return widening.amount if max(moves) - widening.amount < 1e-14 else max(moves)
+
+
 def changes(problem: Problem, widening: Widening) -> Iterator[Change]:
     limit = problem.limits[widening.limit]
     for side, which in widening.sides.items():

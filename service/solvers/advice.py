@@ -8,7 +8,7 @@ import numpy as np
 from service.errors import Alternative, InfeasibleError, Relaxation, listed
 from service.model.arrays import Mask, names_where
 from service.model.problem import Problem
-from service.model.widening import Widening, changes, moved_bound
+from service.model.widening import Widening, changes, distance, moved_bound
 from service.model.wording import figure, joined, label, labels, sentence, subject
 
 _MOST_EXPLAINED = 6
@@ -49,7 +49,7 @@ def relaxation_of(problem: Problem, widening: Widening) -> Relaxation:
     limit, moved = problem.limits[widening.limit], tuple(_entries(problem, widening))
     assets, groups = (moved, ()) if limit.quantity.per_asset else ((), moved)
     return Relaxation(
-        limit.name, widening.amount, assets, tuple(changes(problem, widening)), groups
+        limit.name, distance(limit, widening), assets, tuple(changes(problem, widening)), groups
     )
 
 
@@ -68,6 +68,8 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
     incurable = [index for index, cure in conflict.cures.items() if cure is None]
     incurable = sorted(incurable)[: _MOST_EXPLAINED - len(shown)]
     explained = sorted([cure.limit for cure in shown] + incurable)
+    if len(conflict.limits) <= _MOST_EXPLAINED:
+        explained = conflict.limits
     names = [
         label(problem, problem.limits[index])
         + (f" in {listed(_groups(problem, conflict, index))}" if index in conflict.groups else "")
@@ -118,13 +120,14 @@ def _move(problem: Problem, widening: Widening, section: str) -> str:
 
 def _extent(problem: Problem, widening: Widening) -> str:
     limit, moved = problem.limits[widening.limit], _entries(problem, widening)
-    amount = widening.amount * limit.source.field(max(widening.sides)).scale
+    given = limit.source.field(max(widening.sides))
+    amount = f"{widening.amount * given.scale:.4g}{' a year' * given.annual}"
     whose = (
         f" for {listed(moved, 3)}" if 0 < len(moved) < len(limit.quantity.entries(problem)) else ""
     )
     if limit.quantity.squared:
         return f"{label(problem, limit)} to {next(changes(problem, widening)).value:.4g}"
-    return f"{label(problem, limit)} by {amount:.4g}{whose}"
+    return f"{label(problem, limit)} by {amount}{whose}"
 
 
 def _settings(problem: Problem, widening: Widening, section: str) -> str:

@@ -80,7 +80,7 @@ def widenings_at(program: Program, point: Vector) -> list[Widening]:
             lower, upper = np.zeros_like(lower), lower | upper
         needs.append((Widening(box.limit, amount, lower, upper), 1.0))
     needs = sorted((need for need in needs if need[0].limit != INTERNAL), key=lambda n: n[0].limit)
-    noise = min(1e-9, 0.1 * max(need.amount / unit for need, unit in needs))
+    noise = min(1e-9, 0.1 * max((need.amount / unit for need, unit in needs), default=0.0))
     return [
         need._replace(amount=padded(need.amount, unit))
         for need, unit in needs

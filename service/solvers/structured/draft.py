@@ -1,5 +1,6 @@
 """A program in the making, and its arrays as the kernels take them."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from math import inf
 from typing import TypeAlias
@@ -24,7 +25,7 @@ class Draft:
 
     def __init__(self, program: Program, leading: forms.Risk | None) -> None:
         self._program, self._leading, self._unit = program, leading, program.unit
-        self.own = program.own.copy()
+        self.own = program.own  # only a copy of the draft may change it
         self.further = 0.0  # the price of factor variance, beside the leading risk's
         self.stand_by = 0.0  # the part of that which prices idiosyncratic variance too
         self.starts = _NOTHING  # of the variables beyond the assets, which are never negative
@@ -36,10 +37,18 @@ class Draft:
         terms = [self._sizes(leading)] if leading and robust else []
         self._add(None, terms, 0.0, 0.0, inf if robust else 0.0, 1.0)
 
+    def copy(self) -> "Draft":
+        other = copy.copy(self)
+        other.own, other.keys = self.own.copy(), self.keys.copy()
+        other._terms, other._owners = self._terms.copy(), self._owners.copy()
+        other._numbers = self._numbers.copy()
+        return other
+
     def add_row(self, key: Hashable, row: Row) -> None:
         form, terms = row.form, list[Term]()
         if isinstance(form, forms.Linear):
-            terms, constant = [(SLOPE, None, form.coefficients / row.unit)], form.constant
+            scaled = form.coefficients if row.unit == 1 else form.coefficients / row.unit
+            terms, constant = [(SLOPE, None, scaled)], form.constant
         elif isinstance(form, forms.Kinked):
             layers = filter(form.own.has, range(len(form.own.layers)))
             terms = [(layer, None, form.own.layers[layer] / row.unit) for layer in layers]

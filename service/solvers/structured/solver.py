@@ -53,6 +53,10 @@ class StructuredSolver:
         self._leading = program.risk if program.risk_aversion > 0 else next(iter(ranked), None)
         own = (j for j, form in capped.items() if self._leading and form.key == self._leading.key)
         self._risk_rows = sorted(own, key=lambda j: program.rows[j].upper)
+        self._draft = Draft(program, self._leading)
+        for j, row in enumerate(program.rows):
+            if isinstance(row.form, forms.Separable):
+                self._draft.add_row(j, row)
         self._stand_ins = list(self._make_stand_ins())
         self._duals: dict[Hashable, float] = {}
         self._group_duals = np.zeros(self._nest.groups.lower.size)
@@ -108,10 +112,7 @@ class StructuredSolver:
 
     def _run(self, start: Vector, tolerance: float) -> tuple[int, Vector]:
         """The kernels' outcome and weights. If they converge, their duals are kept."""
-        draft, groups = Draft(self._program, self._leading), self._nest.groups
-        for j, row in enumerate(self._program.rows):
-            if isinstance(row.form, forms.Separable):
-                draft.add_row(j, row)
+        draft, groups = self._draft.copy() if self._stand_ins else self._draft, self._nest.groups
         for stand_in in self._stand_ins:
             stand_in.add_to(draft, start)
         own, (rows, scales), risk = draft.terms(), draft.rows(), self._pack_risk(draft)
