@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from api_schemas.common import nearest_hint
 from service.errors import InvalidInputError, listed
 from service.files import cells
 from service.files.formats.loading import load
@@ -94,6 +95,10 @@ def with_groups(
         labels = {x: next(filter(None, (c.get(x) for c in columns)), None) for x in assets}
         request["groups"] = {**(request.get("groups") or {}), by: labels}
         if loose := [asset for asset, label in labels.items() if label is None]:
-            message = f"{listed(loose, 10)} has no {by!r}, and so no limit by it bounds that."
+            others = sorted({name for column in columns for name in column} - set(assets))
+            message = (
+                f"No {by!r} is given for {listed(loose, 10)}, so no group limit applies there."
+            )
+            message += nearest_hint(loose[0], others[:5000])
             notices.append(Notice("ungrouped_assets", message, "/groups"))
     return notices

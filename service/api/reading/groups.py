@@ -1,5 +1,6 @@
 """Classifications, and the bounds of limits on their groups."""
 
+from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from api_schemas.common import Labels, nearest_hint
 from service.api.reading.arrays import Universe
 from service.errors import InvalidInputError, listed, pointer_to
 from service.model.arrays import Indices
+from service.model.notice import Notice
 
 
 class Classification(NamedTuple):
@@ -52,3 +54,11 @@ def classification(groups: Mapping[str, Classification], by: str, at: str) -> Cl
         detail = f"No asset has a label in {by!r}, so a limit by it would bound nothing. Add some."
         raise InvalidInputError(detail, groups[by].pointer)
     return groups[by]
+
+
+def check_spelling(found: Classification) -> list[Notice]:
+    spellings = Counter(plain := [" ".join(label.casefold().split()) for label in found.labels])
+    if not (alike := [x for x, key in zip(found.labels, plain, strict=True) if spellings[key] > 1]):
+        return []
+    message = f"{listed(alike)} are taken as different groups. If they are one, spell it one way."
+    return [Notice("similar_labels", message, found.pointer)]

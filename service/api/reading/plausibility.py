@@ -42,11 +42,22 @@ def check_problem(problem: Problem, value: float | None) -> list[Notice]:
         *units.check_sided_rates(costs.buy, costs.sell, "/costs"),
         *units.check_fixed_fees(costs.fixed, "/costs"),
         *units.check_volume(costs.volume, value),
+        *_check_cost_caps(problem),
         *units.check_holdings(problem.holdings, "/portfolio/weights"),
         *units.check_benchmark(problem.benchmark),
         *units.check_limits(problem.limits, volatility, periods),
         *units.check_outlier(forecast.mean, problem.assets, volatility, "/forecast/mean"),
     ]
+
+
+def _check_cost_caps(problem: Problem) -> list[Notice]:
+    caps = [limit for limit in problem.limits if limit.quantity.kind == "trading_cost"]
+    if not caps or problem.costs.trading(ones := np.ones(problem.size)) + problem.costs.trading(
+        -ones
+    ):
+        return []
+    message = "Trading costs nothing here, so a trading_cost limit bounds nothing. Add costs."
+    return [Notice("no_costs", message, caps[0].source.pointer)]
 
 
 def check_market(market: Market) -> list[Notice]:

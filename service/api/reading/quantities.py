@@ -10,7 +10,7 @@ from api_schemas import limits as schemas
 from api_schemas import risk_models, sizes
 from service.api.reading import units
 from service.api.reading.arrays import Universe
-from service.api.reading.groups import Classification, classification
+from service.api.reading.groups import Classification, check_spelling, classification
 from service.api.reading.portfolio import require_fractions
 from service.api.reading.risk import ModelLookup, read_risk_model
 from service.errors import InvalidInputError, TooLargeError
@@ -105,6 +105,8 @@ def read_quantity(
         extra["labels"], extra["members"], _ = classification(context.groups, limit.by, at)
     if isinstance(limit, schemas.LargeHoldingsLimit) and limit.by is not None:
         extra["members"] = classification(context.groups, limit.by, at).members
+    if extra.get("by"):
+        notices += [x for x in check_spelling(context.groups[extra["by"]]) if x not in notices]
     return QUANTITIES[kind](**extra)
 
 

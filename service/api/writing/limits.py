@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from api_schemas import results
+from api_schemas import results, sizes
 from service.construction.optimum import LimitDual
 from service.model.arrays import Vector
 from service.model.evaluation import LimitState
@@ -39,7 +39,7 @@ def _fields(limit: Limit, state: LimitState, group_duals: Vector | None) -> dict
         fields |= {
             "min": least,
             "max": None,
-            "value": 1 / max(state.value, 1e-300) * bool(state.value),
+            "value": 1 / max(state.value, 1 / sizes.MAGNITUDE),
         }
     if isinstance(limit.quantity, Group):
         fields["groups"] = _groups(limit, limit.quantity.labels, state, group_duals)

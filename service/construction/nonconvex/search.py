@@ -48,13 +48,13 @@ class Search:
     def found(self) -> bool:
         return self.best is not None and self.best.feasible
 
-    def solve(self, allowed: Mask, near: Solution) -> tuple[Solution, bool] | None:
+    def solve(self, allowed: Mask, near: Solution | None) -> tuple[Solution, bool] | None:
         """And whether it keeps the hard sums."""
         program = self.pieces.restricted(self.program, allowed)
         elastic = program.softened(_ELASTIC_PRIORITY * self.program.unit)
         step = 10 + program.size * (program.risk.model.root.shape[1] + len(program.rows) + 50) / 2e3
         try:
-            solution = solve_checked(elastic, self.options, near.warm_start)
+            solution = solve_checked(elastic, self.options, near.warm_start if near else None)
         except CheckFailedError:
             self.work += 1e3 * step
             return None

@@ -14,6 +14,7 @@ from service.construction.nonconvex.pieces import Pieces
 from service.construction.nonconvex.proof import tolerance
 from service.construction.nonconvex.strategy import Outcome, run_search
 from service.construction.optimum import Optimum, Solved, to_optimum
+from service.deadline import Deadline
 from service.errors import (
     InfeasibleError,
     NoSolutionFoundError,
@@ -34,6 +35,7 @@ from service.solvers.solution import SolveOptions, WarmStart
 UNPROVEN = 1e100  # the gap, where there is no bound
 _SHARPE_ROUNDS = 3
 _SEARCHING = 0.8  # of the time that is left; the last solve and the orders need the rest
+_SECONDS_FOR_A_GAP = 60.0  # in process, where there is no limit unless one is given
 _FENCE = 100.0  # on weights, while searching a relaxation that has no optimum
 
 
@@ -46,6 +48,8 @@ class _Found(NamedTuple):
 def solve_nonconvex(
     problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
 ) -> Optimum:
+    if options.gap is not None and options.deadline.at == inf:
+        options = replace(options, deadline=Deadline.after(_SECONDS_FOR_A_GAP))
     relaxed = _relaxed(problem, program, options, warm)
     if relaxed is not None and not problem.has_charges:
         unrounded = to_optimum(problem, relaxed)
