@@ -30,14 +30,16 @@ def clarabel(request, objective, keep_sparse):
 def measure(name, seed):
     objective, ours = solved(request := mandate(name, seed))
     _, simpler = solved(mandate(BESIDE[name], seed)) if name in BESIDE else (None, ours)
-    theirs = [clarabel(request, objective, keep_sparse) for keep_sparse in (False, True)]
+    # Dense loadings take so long that only the first instance has them.
+    theirs = [clarabel(request, objective, False) if not seed else np.nan]
+    theirs.append(clarabel(request, objective, True))
     return ours, ours / simpler, *(figure for time in theirs for figure in (time, time / ours))
 
 
 def main():
     heading("Mandate", "Our solve", "Beside", "Clarabel", "Ratio", "With sparse loadings", "Ratio")
     for name in sys.argv[1:] or CONVEX:
-        ours, beside, *theirs = np.median([measure(name, seed) for seed in SEEDS], axis=0)
+        ours, beside, *theirs = np.nanmedian([measure(name, seed) for seed in SEEDS], axis=0)
         simpler = f"{beside:.1f} x `{BESIDE[name]}`" if name in BESIDE else ""
         cells = (f"{x:.0f}x" if j % 2 else duration(x) for j, x in enumerate(theirs))
         row(f"`{name}`", duration(ours), simpler, *cells)

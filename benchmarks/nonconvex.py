@@ -46,9 +46,7 @@ def large_cases(data):
             *theirs,
         )
     proven = with_gap(pard200(data), 0)
-    print(
-        f"\npard200_a, gap 0: {proven['status']} in {duration(proven['solver']['seconds'])}"
-    )
+    print(f"\npard200_a, gap 0: {proven['status']} in {duration(proven['solver']['seconds'])}")
 
 
 def ten_name_frontiers(data):

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import HERE, environment
-from service.errors import InfeasibleError, NoSolutionFoundError
+from service.errors import InfeasibleError, NoSolutionFoundError, TimeLimitError
 from tests.support.calls import encode, optimize
 from tests.support.nonconvex import Ledger, audited, nonconvex_request
 
@@ -70,7 +70,7 @@ def verdict(seed):
     request = nonconvex_request(seed, SIZES[seed % len(SIZES)], most_lots=3, ratios=False)
     try:
         answer = optimize(request | {"options": {"gap": 0, "time_limit_seconds": 20}})
-    except (InfeasibleError, NoSolutionFoundError):
+    except (InfeasibleError, NoSolutionFoundError, TimeLimitError):
         theirs = scip(request, 20, 1e-4, 1e-8)
         return "neither has a portfolio" if theirs["best"] is None else f"MISSED {seed}"
     ours, scale = answer["objective"], max(abs(answer["objective"]), 1e-6)

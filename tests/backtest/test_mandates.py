@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.support.calls import INVESTED, LONG_ONLY, changed
+from tests.support.calls import INVESTED, LONG_ONLY, changed, refusal
 from tests.support.markets import fixed_request, run, study_request
 from tests.support.plain_simulator import ragged_market
 
@@ -69,3 +69,31 @@ def test_a_calibrated_group_limit_keeps_its_hard_answer():
     soft = run(changed(request, "/policy/limits/1/priority", found["priority"]))
     assert found["priority"] > 0
     assert_allclose(soft["series"]["value"], run(request)["series"]["value"], rtol=1e-5)
+
+
+def test_the_market_charges_a_fee_for_each_order():
+    request = fixed_request([[10, 10, 10]] * 2, [0.6, 0.2, 0], fixed=0.001, fixed_currency=2)
+    assert run(request | {"rebalance": "never"})["series"]["value"][-1] == pytest.approx(994)
+
+
+@pytest.mark.parametrize("whole_shares", [False, True])
+def test_a_policy_that_knows_of_fees_trades_less_often(whole_shares):
+    request = study_with(LONG_ONLY, {"kind": "cash", "min": 0}, whole_shares=whole_shares)
+    request |= {
+        "end": request["market"]["dates"][40],
+        "market": request["market"] | {"fixed_currency": 300, "half_spread": 0},
+    }
+    aware, blind = (
+        run(x)["series"] for x in (request, changed(request, "/policy/costs/fixed_currency", 0))
+    )
+    for series in (aware, blind):
+        orders = np.array(series["trading_cost"]) / 300
+        assert_allclose(orders, orders.round(), atol=1e-9)
+        assert min(series["cash"]) >= -1e-6
+    assert 0 < sum(aware["trading_cost"]) < sum(blind["trading_cost"])
+
+
+def test_a_back_test_has_no_tax():
+    problem = refusal(study_with({"kind": "realized_gain", "max": 0}), run)
+    assert "realized_gain" in problem["detail"]
+    assert "back-tests" in problem["detail"]

@@ -214,3 +214,47 @@ def test_groups_from_a_funds_sector_column(rebalance):
 def test_a_groups_file_that_will_not_do(rebalance, text, words):
     write(policy=CAPPED, sectors=text)
     assert words in rebalance("policy.json", "--groups", "sectors.csv", status=1)["detail"]
+
+
+TAXED = POLICY | {"tax": {"short_term_rate": 0.4, "long_term_rate": 0.2}}
+TAXED["limits"] = [LONG_ONLY | {"max": {"OAK": 0}}, {"kind": "cash", "min": 0}]
+LOTS = """Symbol,Quantity,Date Acquired,Cost Basis,Price
+OAK,10,01/15/2020,"$1,000.00",31
+OAK,5,11/20/2023,$50.00,31
+Cash,2000,,,
+"""
+
+
+def test_lots_from_a_positions_file(rebalance, markowitz):
+    write(policy=TAXED, lots=LOTS)
+    sale = rebalance("policy.json", "--holdings", "lots.csv")["orders"][0]
+    gains = [10 * LAST["OAK"] - 1000, 5 * LAST["OAK"] - 50]
+    assert [(x["id"], x["term"]) for x in sale["lots"]] == [
+        ("2020-01-15", "long"),
+        ("2023-11-20", "short"),
+    ]
+    assert [lot["gain"] for lot in sale["lots"]] == pytest.approx(gains)
+    options = ("rebalance", "policy.json", "--prices", "prices.csv", "--holdings", "lots.csv")
+    lines = markowitz(*options, "--format", "csv").out.splitlines()
+    assert lines[0].endswith('"lot"')
+    assert lines[2].startswith('"OAK","sell",5,')
+    assert "Lots to sell" in markowitz(*options, "--format", "table", "--report", "r.html").out
+    assert "2020-01-15" in Path("r.html").read_text()
+    read = json.loads(markowitz("inspect", "lots.csv", "--format", "json").out)
+    assert ([lot["basis"] for lot in read["tax_lots"]], read["warnings"]) == ([100, 10], [])
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (LOTS.replace("11/20/2023", "Various"), "line 3: 'Various' is no date"),
+        (LOTS.replace("$50.00", ""), "has no 'Cost Basis'"),
+        (LOTS.replace('"$1,000.00"', "28").replace("$50.00", "33"), "for a share or for a lot"),
+        (LOTS.replace("Date Acquired", "Note"), "has no tax lots"),
+        (LOTS.replace("01/15", "01/02").replace("11/20", "11/12"), "--date-order"),
+    ],
+)
+def test_lots_that_will_not_do_matter_only_with_tax(rebalance, text, words):
+    write(policy=TAXED, untaxed=POLICY, lots=text)
+    assert words in rebalance("policy.json", "--holdings", "lots.csv", status=1)["detail"]
+    assert rebalance("untaxed.json", "--holdings", "lots.csv")["status"] == "optimal"

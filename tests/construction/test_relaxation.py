@@ -129,3 +129,9 @@ def test_the_answer_is_that_of_the_changed_request():
             assert Reference(request).solve() == -np.inf, seed
             relaxed += 1
     assert relaxed >= 10
+
+
+def test_the_amount_is_the_whole_move():
+    answer = optimize(request_with({"kind": "risk", "max": 0.1, "relax_order": 1}))
+    assert answer["limits"][0]["max"] == pytest.approx(0.1 + amounts(answer)["risk"], abs=1e-15)
+    assert answer["summary"]["risk"] <= 0.1 + amounts(answer)["risk"] + 1e-12

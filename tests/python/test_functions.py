@@ -269,3 +269,13 @@ def test_groups_go_in_and_come_out_by_label():
     found = optimize(groups=groups, limits=[{"kind": "group", "by": "sector", "max": caps}])
     assert found.weights[["OAK", "ASH"]].sum() == pytest.approx(0.5)
     assert found.groups["group"].loc["hard", "dual"] == found.limits.loc["group", "dual"] > 0
+
+
+def test_tax_lots_as_a_frame():
+    lots = {"id": [7, 8], "asset": "OAK", "shares": [4, 6], "basis": [60.0, 45.0]}
+    lots = pd.DataFrame(lots | {"acquired": pd.to_datetime(["2020-01-06", "2024-01-08"])})
+    tax = {"date": pd.Timestamp("2024-06-03"), "short_term_rate": 0.4, "long_term_rate": 0.2}
+    portfolio = {"tax_lots": lots, "prices": 50}
+    found = optimize(portfolio=portfolio, tax=tax, limits=[{"kind": "weight", "min": 0, "max": 0}])
+    assert found.lots.set_index("id").tax.to_dict() == {"7": -8, "8": 12}
+    assert list(found.orders.columns) == ["side", "shares", "value"]

@@ -196,3 +196,19 @@ def test_sparse_loadings_on_the_slow_path():
     slow, fast = (optimize(request, solver) for solver in ("clarabel", "structured"))
     assert slow["solver"]["fallbacks"] == 0
     assert_allclose(slow["weights"], fast["weights"], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fields", "code"),
+    [
+        (
+            {"groups": {"sector": ["Tech", "tech", "a", "a"]}, "limits": [SECTORS | {"max": 1}]},
+            "similar_labels",
+        ),
+        ({"limits": [{"kind": "trading_cost", "max": 1e-4}]}, "no_costs"),
+        ({"costs": {"fixed": 5}}, "looks_like_amount"),
+    ],
+)
+def test_what_looks_like_a_slip_is_warned_of(fields, code):
+    answer = optimize(APART | {"periods_per_year": 1} | fields)
+    assert code in [warning["code"] for warning in answer["warnings"]]
