@@ -57,6 +57,7 @@ class Multipliers:
         self._units, self._bound, self._low, self._high = np.array([x[2:] for x in self.slots]).T
         self.lines /= self._units[: len(self.lines), None]
         self.curves /= self._units[len(self.lines) :, None, None]
+        self._lines.clear()  # they may be as large as the risk model
         self._counts = self._where("counts")
         # For each variance, the place of theta and those of its parts' prices.
         self.cones = [

@@ -7,19 +7,23 @@ import numpy as np
 
 from service.construction.nonconvex.bound import Bounds, Choice, Prices
 from service.construction.nonconvex.envelope import Envelope, Relaxation, Start
+from service.construction.nonconvex.intervals import KEEP
 from service.construction.nonconvex.local_model import prices_of
 from service.construction.nonconvex.moves import fit_counts
 from service.construction.nonconvex.search import Search, Trial
 from service.construction.nonconvex.tree import Tree, split, split_by_weights
 from service.construction.nonconvex.variances import variances, with_diagonals
 from service.model import forms
+from service.model.program import Program
 from service.solvers.solution import Solution
 
 _DECIDED = 0.97  # the share of a unit in one piece
-_DIVE_STAGES, _DIVE_PACE = 8, 0.35
+_ROOT_STAGES, _LATER_STAGES, _DIVE_PACE = 8, 25, 0.35
+_DIVE_EVERY, _WIDE = 8, 0.02  # visits, while the gap is over this share of the bound
+_PATIENCE = 12
 _NEAR = 0.3  # of a choice's gap: a rounding that loses less is worth this much work on swaps:
 _POLISHING = 5e4
-_FAR_BELOW = 10.0  # typical slopes
+_FAR_BELOW = 5.0  # times the objective's scale: a bound that low is of no portfolio
 _REHEATING = 3.0  # for a narrower choice
 
 
@@ -52,7 +56,12 @@ class Proof:
             not isinstance(row.form, forms.Separable) and j not in covered
             for j, row in enumerate(program.rows)
         )
-        self._highest = highest
+        self._highest, self._visits = highest, 0
+        self._scale = float(
+            _scale(pieces.restricted(program, pieces.valid))
+            + pieces.tax_scale
+            + pieces.fee_scale * pieces.fees.sum()
+        )
         self.tree: Tree[_Node] = Tree(pieces)
         self.tree.add(self._root[:1], highest, self._root[1])
 
@@ -66,37 +75,44 @@ class Proof:
         assert self._search.best is not None
         objective = self._search.best.objective
         if not self._search.found:  # a near miss must not hide a portfolio that keeps the limits
-            return min(objective, self._highest - _FAR_BELOW * self._search.program.unit)
-        return objective + max(
-            self._wanted * abs(objective), tolerance(objective, self._search.program.unit) / 2
-        )
+            return self._highest - _FAR_BELOW * self._scale
+        exact = tolerance(objective, self._search.program.unit) / 2
+        return objective + max(self._wanted * abs(objective), exact)
 
     def round_from_root(self) -> Trial | None:
-        """Fix the clearest of the undecided units, bound again, and repeat."""
-        (choice, (start, rest)), pieces, best = self._root, self._pieces, None
+        choice, (start, rest) = self._root
         relaxation = self._envelope.solve(choice, rest, start, self.goal)
-        self.tree = Tree(pieces)
+        self.tree = Tree(self._pieces)
         value = min(relaxation.bound.value, self._highest)
         self.tree.add([choice], value, _Node(relaxation.start, rest))
-        for _ in range(_DIVE_STAGES):
+        return self._dive(choice, relaxation, rest, _ROOT_STAGES if value > self.goal else 1)
+
+    def _dive(
+        self, choice: Choice, relaxation: Relaxation, rest: Prices, stages: int
+    ) -> Trial | None:
+        """Fix the clearest of the undecided units, bound again, and repeat."""
+        search, best = self._search, None
+        for left in range(stages)[::-1]:
             trial = self._rounded(relaxation)
-            best = trial if trial and (best is None or self._search.better(trial, best)) else best
-            shares = relaxation.shares
-            undecided = np.flatnonzero(shares.max(axis=0) < _DECIDED)
-            if not undecided.size or value <= self.goal:
+            best = trial if trial and (best is None or search.better(trial, best)) else best
+            if not left or (narrower := self._with_clearest(choice, relaxation)) is None:
                 break
-            clearest = undecided[np.argsort(-(shares[2:].max(axis=0))[undecided], kind="stable")]
-            allowed = choice.allowed.copy()
-            for unit in (
-                clearest[: ceil(_DIVE_PACE * shares[2:, undecided].sum())].tolist()
-                or clearest[:1].tolist()
-            ):
-                allowed[:, unit] = np.arange(len(shares)) == 2 + shares[2:, unit].argmax()
-            if (narrowed := pieces.narrowed(allowed & pieces.valid, *choice[1:])) is None:
-                break
-            choice = choice._replace(allowed=narrowed)
-            relaxation = self._envelope.solve(choice, rest, relaxation.start, self.goal, 1)
+            choice = narrower
+            relaxation = self._envelope.solve(choice, rest, relaxation.start, -inf, 1)
         return best
+
+    def _with_clearest(self, choice: Choice, relaxation: Relaxation) -> Choice | None:
+        """Those undecided units that lean most to an interval take it."""
+        undecided = np.flatnonzero(relaxation.shares.max(axis=0) < _DECIDED)
+        if not undecided.size:
+            return None
+        shares, allowed = relaxation.shares[KEEP + 1 :, undecided], choice.allowed.copy()
+        count = max(ceil(_DIVE_PACE * shares.sum()), 1)
+        clearest = np.argsort(-shares.max(axis=0), kind="stable")[:count]
+        taken = KEEP + 1 + shares[:, clearest].argmax(axis=0)
+        allowed[:, undecided[clearest]] &= np.arange(len(allowed))[:, None] == taken
+        narrowed = self._pieces.narrowed(allowed, choice.fewest, choice.caps)
+        return None if narrowed is None else choice._replace(allowed=narrowed)
 
     @property
     def exhausted(self) -> bool:
@@ -106,9 +122,8 @@ class Proof:
         end = self.work + work
 
         def more(value: float) -> bool:
-            return (
-                value > self.goal and self.work < end and not (until_found and self._search.found)
-            )
+            satisfied = until_found and self._search.found
+            return value > self.goal and self.work < end and not satisfied
 
         self.tree.explore(self._visit, more)
 
@@ -128,10 +143,13 @@ class Proof:
         relaxation = self._envelope.solve(choice, rest, start, self.goal)
         bound, losses = relaxation.bound
         if (value := min(value, bound)) > self.goal:
-            before = search.best
-            if (
-                trial := self._rounded(relaxation)
-            ) and trial.objective > before.objective - _NEAR * (value - before.objective):
+            promising = search.best.objective - _NEAR * (value - search.best.objective)
+            self._visits += 1
+            if self._visits % _DIVE_EVERY == 0 and self._wide(value):
+                search.improve(
+                    self._dive(choice, relaxation, rest, _LATER_STAGES), _PATIENCE, _POLISHING
+                )
+            elif (trial := self._rounded(relaxation)) and trial.objective > promising:
                 search.improve(trial, 0, _POLISHING)
         if value <= self.goal:
             return tree.close(value)
@@ -145,6 +163,10 @@ class Proof:
                 self._pieces, choice, solution.weights if solution else None
             )
         return tree.add(children, value, _Node(relaxation.start, rest))
+
+    def _wide(self, value: float) -> bool:
+        assert self._search.best is not None
+        return value - self._search.best.objective > _WIDE * abs(value)
 
     def _convex(self, choice: Choice) -> Solution | None:
         """Its relaxation's solution, whose nearest pattern is tried too."""
@@ -179,6 +201,12 @@ class Proof:
             return None
         unit = int(scores.argmax())
         return split(choice, unit, int(shares[:, unit].argmax()))
+
+
+def _scale(program: Program) -> float:
+    """Of what the objective can lose to a move of the whole portfolio."""
+    soft = (x.priority * getattr(x, "unit", 1.0) for x in program.parts if x.priority < inf)
+    return 10 * program.unit + sum(soft)
 
 
 def tolerance(objective: float, unit: float) -> float:

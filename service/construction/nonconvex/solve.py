@@ -36,6 +36,7 @@ UNPROVEN = 1e100  # the gap, where there is no bound
 _SHARPE_ROUNDS = 3
 _SEARCHING = 0.8  # of the time that is left; the last solve and the orders need the rest
 _SECONDS_FOR_A_GAP = 60.0  # in process, where there is no limit unless one is given
+_WIDE = 0.2  # a gap that is warned of, as a share of the objective's size
 _FENCE = 100.0  # on weights, while searching a relaxation that has no optimum
 
 
@@ -73,6 +74,12 @@ def solve_nonconvex(
         notices += (Notice("search_cut_short", message, "/options/time_limit_seconds"),)
     gap = min(max(bound - objective, 0.0), UNPROVEN)
     proven = gap <= tolerance(objective, program.unit * solved.dual_scale)
+    if options.gap is None and not (proven or timed_out) and gap > _WIDE * abs(objective):
+        message = (
+            f"The best portfolio's objective may be over {_WIDE:.0%} better than this one's; see "
+            "solver.gap. Set options.gap to search for longer."
+        )
+        notices += (Notice("wide_gap", message, "/options/gap"),)
     return replace(optimum, solved=solved._replace(gap=gap, notices=notices), proven=proven)
 
 
@@ -165,4 +172,5 @@ def _not_found(problem: Problem, outcome: Outcome) -> Exception:
             if state.violation and not limit.soft
         ]
         detail += f"; in the nearest, {joined(misses[:5])}" if misses else ""
-    return NoSolutionFoundError(f"{detail}. One may exist. Widen these limits, or make one soft.")
+    remedy = "Widen these limits, or make a convex one soft; or set options.gap, to look for longer"
+    return NoSolutionFoundError(f"{detail}. One may exist. {remedy}.")

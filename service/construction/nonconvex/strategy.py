@@ -125,12 +125,11 @@ class _Strategy:
 
     def _branch(self, proof: Proof) -> None:
         small = self._pieces.size <= _SMALL
+        share = _WIDE_IF_SMALL if small else _WIDE
         for turn in range(1 + _MORE_ROUNDS):
             best = self.search.best
             assert best is not None
-            wide = self.bound - best.objective > (_WIDE_IF_SMALL if small else _WIDE) * abs(
-                best.objective
-            )
+            wide = self.bound - best.objective > share * abs(best.objective)
             if self._done or not (self._gap is not None or wide or (small and not turn)):
                 return
             proof.branch(_BRANCHING if self._gap is None else inf)
@@ -173,9 +172,9 @@ class _Strategy:
         program, options = self.search.program, replace(self.search.options, gap=None)
         bare = program.without_objective()
         others = (
-            x for x in bare.parts if getattr(getattr(x, "form", None), "key", None) != form.key
+            x for x in bare.rows if not isinstance(x.form, forms.Risk) or x.form.key != form.key
         )
-        least = replace(bare.with_parts(others), risk=form, risk_aversion=1.0)
+        least = replace(bare, rows=tuple(others), risk=form, risk_aversion=1.0)
         pieces = copy.copy(self._pieces)
         pieces.tax, pieces.tax_scale, pieces.fee_scale = None, 0.0, 0.0
         try:
