@@ -38,7 +38,10 @@ def read_classifications(path: Path, spelling: Spelling) -> Classified:
             f"{content.source}: found no header row for groups. It needs a column named symbol or "
             "ticker, and one for each classification, such as sector."
         )
-    rows = [row for row in listing.rows if len(row.filled) > 1]
+    lines = Lines(listing.header.cells)
+    rows = [row for row in listing.rows if len(row.filled) > 1 and lines.label(row)]
+    if not rows:
+        raise InvalidInputError(f"{listing.source} has no asset below line {listing.header.line}.")
     return Classified(listing.source, labels_in(listing, rows, strict=True))
 
 

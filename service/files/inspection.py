@@ -67,7 +67,7 @@ def with_suspect_prices(table: Table) -> Table:
 def lots_or_doubt(read: Positions) -> tuple[list[dict[str, Any]], Positions]:
     """Lots that cannot be read are only a warning, while no tax is asked for."""
     try:
-        return read.lots() if read.has_lots else [], read
+        return read.lots() if read.lot_reading else [], read
     except InvalidInputError as error:
         return [], replace(read, warnings=(*read.warnings, Notice("lots_unread", str(error))))
 

@@ -93,7 +93,7 @@ def _portfolio(book: Book, reader: Reader, date: datetime.date, taxed: bool) -> 
             f"{held.source}: {foreign}. Nothing is converted, so give the prices and the positions "
             "in one currency; or remove those lines."
         )
-    lots = {"tax_lots": held.lots()} if taxed else {}
+    lots = {"tax_lots": held.lots(_quotes(prices, date))} if taxed else {}
     if held.shares is not None and (taxed or prices.quoted or held.shares_of_all() is None):
         return _of_shares(held, book, reader, date) | lots
     if held.values is not None and book.cash is not None:

@@ -66,6 +66,9 @@ def read_tax(
             "per share, and adjusted for splits."
         )
         notices.append(Notice("basis_in_doubt", message, f"{_LOTS}/{dear.argmax()}/basis"))
+    elif _as_if_divided(lots, account.prices):
+        message = "Most bases are far below the price, but near it times the shares. Check them."
+        notices.append(Notice("basis_in_doubt", message, _LOTS))
     rules = Rules(*(getattr(given, name) for name in Rules._fields))
     return Tax(lots, rules, account.prices, account.weights, _barred(given, universe))
 
@@ -84,6 +87,14 @@ def _lots(given: Sequence[schemas.TaxLot], tax: schemas.Tax, universe: Universe)
     assets = np.array([universe.places[lot.asset] for lot in given], dtype=np.int64)
     shares, basis = np.array([(x.shares, x.basis) for x in given], dtype=float).reshape(-1, 2).T
     return Lots([lot.id for lot in given], assets, shares, basis, ages)
+
+
+def _as_if_divided(lots: Lots, prices: Vector) -> bool:
+    ratios = lots.basis / prices[lots.assets]
+    suspect = (
+        (ratios < 1 / _FAR_ABOVE) & (ratios * lots.shares > 1 / 3) & (ratios * lots.shares < 3)
+    )
+    return bool(2 * suspect.sum() > suspect.size)
 
 
 def _barred(tax: schemas.Tax, universe: Universe) -> Mask:

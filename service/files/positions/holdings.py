@@ -30,8 +30,10 @@ class Positions:
     set_aside: Sequence[str] = ()  # the ids of the lines of cash and of totals
     currencies: dict[str, str] = field(default_factory=dict)  # by asset or line of cash
     groups: dict[str, dict[str, str | None]] = field(default_factory=dict)  # by heading and asset
-    has_lots: bool = False
-    lots: Callable[[], list[dict[str, Any]]] = list  # read only for tax, since they may be at fault
+    lot_reading: str = ""  # how they are read, if it has any
+    lots: Callable[..., list[dict[str, Any]]] = (
+        list  # read only for tax, since they may be at fault
+    )
     notes: tuple[str, ...] = ()
     warnings: tuple[Notice, ...] = ()
 
@@ -85,7 +87,9 @@ class Positions:
         )
         cash = "no cash" if self.cash_weight is None else f"cash {self.cash_weight:.2%}"
         cash = cash if self.cash is None else f"cash {self.cash:,.2f}"
-        return f"{self.source}: positions; {assets}; {self.unit}; {cash}"
+        return "; ".join(
+            filter(None, (f"{self.source}: positions", assets, self.unit, cash, self.lot_reading))
+        )
 
 
 def complete(vector: Vector) -> Vector | None:

@@ -1,7 +1,7 @@
 """The tax lots on the lines of a positions file."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,20 +23,35 @@ LOTS = Vocabulary(
         "unitcost costprice pricepaid purchaseprice averagecostbasis averagecost avgcost kaufkurs",
         "total": "totalcost costbasistotal totalcostbasis totalbasis costbasismoney costbasis cost "
         "bookcost bookvalue",
+        "adjusted_per_share": "adjustedcostpershare adjustedcostbasispershare adjustedunitcost "
+        "adjcostshare adjcostpershare",
+        "adjusted": "adjustedcostbasis adjustedcost adjustedbasis adjcostbasis adjcost",
         "id": "lot lotid lotnumber taxlot taxlotid",
     }
 )
+_COSTS = ("adjusted_per_share", "adjusted", "per_share", "total")  # the preferred first
 _MUCH_NEARER = 1.0  # to the price, in logarithms
 
 
 def has_lots(headings: Sequence[str]) -> bool:
-    return None not in (LOTS.find(headings, "acquired"), LOTS.find(headings, "per_share", "total"))
+    return None not in (LOTS.find(headings, "acquired"), LOTS.find(headings, *_COSTS))
 
 
-def lots_in(listing: Listing, rows: Sequence[Row]) -> list[dict[str, Any]]:
-    """As `portfolio.tax_lots`. A lot without an id is named by its date."""
+def how_read(headings: Sequence[str]) -> str:
+    acquired, cost = (headings[LOTS.find(headings, *x) or 0] for x in (["acquired"], _COSTS))
+    return f"tax lots by {acquired!r}, with {cost!r} for a {'share' if _per_share(cost) else 'lot'}"
+
+
+def _per_share(heading: str) -> bool:
+    return "per_share" in (LOTS.meaning(heading) or "")
+
+
+def lots_in(
+    listing: Listing, rows: Sequence[Row], quotes: Mapping[str, float] | None = None
+) -> list[dict[str, Any]]:
+    """As `portfolio.tax_lots`. A lot without an id is named by its date. `quotes` are prices."""
     headings, lines = listing.header.cells, Lines(listing.header.cells, listing.rows)
-    acquired, cost = LOTS.find(headings, "acquired"), LOTS.find(headings, "per_share", "total")
+    acquired, cost = LOTS.find(headings, "acquired"), LOTS.find(headings, *_COSTS)
     if acquired is None or cost is None or lines.shares is None:
         raise InvalidInputError(
             f"{listing.source} has no tax lots. It needs a line for each, with columns named "
@@ -62,11 +77,11 @@ def lots_in(listing: Listing, rows: Sequence[Row]) -> list[dict[str, Any]]:
     shares, costs, prices, values = map(
         np.array, listing.numbers(rows, (lines.shares, cost, lines.price, lines.value))
     )
+    if quotes is not None:
+        prices = np.array([quotes.get(lines.label(row), np.nan) for row in rows])
     with np.errstate(divide="ignore", invalid="ignore"):
         readings = (
-            (costs, costs / shares)
-            if LOTS.meaning(headings[cost]) == "per_share"
-            else (costs / shares, costs)
+            (costs, costs / shares) if _per_share(headings[cost]) else (costs / shares, costs)
         )
         _require_plausible(
             listing, cost, readings, np.where(np.isnan(prices), values / shares, prices)

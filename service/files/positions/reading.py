@@ -20,7 +20,7 @@ from service.files.positions.amounts import (
 from service.files.positions.holdings import Positions, complete, foreign_currencies
 from service.files.positions.lines import Lines, has_amounts
 from service.files.positions.listing import Listing, header_at, listing_of
-from service.files.positions.lots import has_lots, lots_in
+from service.files.positions.lots import has_lots, how_read, lots_in
 from service.files.positions.totals import adds_up, mark_subtotals, require_ids
 from service.files.sheet import Row, Sheet, Spelling
 from service.model.arrays import Vector
@@ -110,7 +110,7 @@ def positions_of(listing: Listing) -> Positions:
         set_aside=[labels[i] for i in np.flatnonzero(~held)],
         currencies=currencies,
         groups=labels_in(listing, positions),
-        has_lots=with_lots,
+        lot_reading=how_read(listing.header.cells) if with_lots else "",
         lots=partial(lots_in, listing, positions),
         notes=tuple(notes),
         warnings=tuple(Notice(code, f"{source}: {text}") for code, text in findings),
