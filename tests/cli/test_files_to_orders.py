@@ -258,3 +258,16 @@ def test_lots_that_will_not_do_matter_only_with_tax(rebalance, text, words):
     write(policy=TAXED, untaxed=POLICY, lots=text)
     assert words in rebalance("policy.json", "--holdings", "lots.csv", status=1)["detail"]
     assert rebalance("untaxed.json", "--holdings", "lots.csv")["status"] == "optimal"
+
+
+def test_an_adjusted_basis_comes_first_and_the_history_checks_a_basis(rebalance, markowitz):
+    header = "Symbol,Quantity,Acquired,Cost/Share,Cost Basis,Adjusted Cost Basis\n"
+    write(policy=TAXED, lots=header + "OAK,100,2020-01-15,20,2000,2600\nCash,50,,,,\n")
+    (lot,) = rebalance("policy.json", "--holdings", "lots.csv")["orders"][0]["lots"]
+    assert lot["gain"] == pytest.approx(100 * LAST["OAK"] - 2600)
+    assert "'Adjusted Cost Basis' for a lot" in " ".join(
+        markowitz("inspect", "lots.csv").out.split()
+    )
+    write(lots="Symbol,Quantity,Acquired,Cost Basis\nOAK,100,2020-01-15,26\n")
+    problem = rebalance("policy.json", "--holdings", "lots.csv", status=1)
+    assert "for a share or for a lot" in problem["detail"]

@@ -248,3 +248,11 @@ def test_an_unproven_failure_says_what_was_missed():
 
 def test_a_count_that_cannot_fill_the_budget_is_proven_infeasible():
     assert refusal(changed(example("nonconvex"), "/limits/2/max", 1))["code"] == "infeasible"
+
+
+def test_a_wide_gap_is_warned_of(monkeypatch):
+    monkeypatch.setattr(strategy, "_MOST_FACTORS", 0)
+    limits = [INVESTED, LONG_ONLY, {"kind": "holdings_count", "max": 2}]
+    answer = optimize(plain(0, 1e-4 * np.eye(9), limits, objective={"kind": "min_variance"}))
+    assert answer["solver"]["bound"] == pytest.approx(-1e-4 / 9)
+    assert [warning["code"] for warning in answer["warnings"]] == ["wide_gap"]

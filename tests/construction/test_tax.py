@@ -146,5 +146,10 @@ def test_bad_lots_are_named(pointer, value, place, words):
 
 def test_what_looks_like_a_slip_is_warned_of():
     whole = changed(selling(1), "/portfolio/tax_lots/0/basis", 9000)
-    for request, code in ((whole, "basis_in_doubt"), (changed(selling(1), "/tax", ...), "no_tax")):
+    divided = selling(1, lots=[lot("one", 50, 2.2, "2020-01-02")])
+    for request, code in (
+        (whole, "basis_in_doubt"),
+        (divided, "basis_in_doubt"),
+        (changed(selling(1), "/tax", ...), "no_tax"),
+    ):
         assert code in [warning["code"] for warning in optimize(request)["warnings"]]

@@ -13,6 +13,13 @@ from tests.support.server import ROOT, Server
 
 pytestmark = pytest.mark.integration
 TOOLS = Path(sys.executable).parent
+IN_PROCESS = """
+import markowitz
+answer = markowitz.optimize(
+    forecast={"mean": [4e-4]}, risk_model={"covariance": [[1e-4]]}, objective={"risk_aversion": 4}
+)
+assert abs(answer.weights.sum() - 0.5) < 1e-9
+"""
 
 
 def find_python(version):
@@ -51,3 +58,4 @@ def test_installs_serve(version, tmp_path):
             )
             job = server.post("/backtests", EXAMPLES["submit_backtest"]).json()
             assert server.finished(job["id"])["state"] == "succeeded"
+        subprocess.run([environment / "bin/python", "-c", IN_PROCESS], cwd=tmp_path, check=True)
