@@ -98,7 +98,9 @@ def test_a_sampled_index_has_a_narrow_gap_that_narrows_on_request():
     answer = optimize(request := sampled(50, 0, 500))
     assert np.count_nonzero(answer["weights"]) == 50
     assert 0.01 < answer["solver"]["gap"] / -answer["objective"] < 0.05
-    proven = optimize(request := sampled(5, 0, 24) | {"options": {"gap": 0.002}})
+    unasked = optimize(request := sampled(40, 0, 100))
+    assert unasked["solver"]["gap"] > 0.002 * -unasked["objective"]
+    proven = optimize(request := request | {"options": {"gap": 0.002}})
     assert proven["solver"]["gap"] <= 0.002 * -proven["objective"]
     assert optimize(request)["weights"] == proven["weights"]
 
