@@ -221,8 +221,8 @@ class HoldingsCountLimit(MaximumCount):
     kind: Literal["holdings_count"]
     min: Annotated[int, Field(ge=0, le=sizes.ASSETS), Whole] | None = None
     """The least number of assets. Needs a `min_holding`."""
-    max: Annotated[int, Field(ge=0, le=10**15), Whole] | None = None  # type: ignore[assignment]
-    """The largest number of assets."""
+    max: Annotated[int, Field(ge=0, le=10**15), Whole] = sizes.ASSETS
+    """The largest number of assets. Defaults to all."""
 
 
 class LargeHoldingsLimit(HardLimit):

@@ -66,7 +66,7 @@ class Comparison:
         if _tag(old) != _tag(new):
             yield f"{at} was {_tag(old)}"
             return
-        yield from _values(*((old, new) if request else (new, old)), at)
+        yield from _values(*((old, new) if request else (_as_answered(new), old)), at)
         if request and old.get("default") is not None and old["default"] != new.get("default"):
             yield f"{at} has another default"
         for name, field in old.get("properties", {}).items():
@@ -77,6 +77,13 @@ class Comparison:
         for key in ("items", "additionalProperties"):
             if isinstance(old.get(key), dict):
                 yield from self._schema(old[key], new[key], request, at)
+
+
+def _as_answered(schema):
+    """An answer writes out every field that has a default."""
+    fields = schema.get("properties", {})
+    defaulted = [name for name, field in fields.items() if field.get("default") is not None]
+    return schema | {"required": [*schema.get("required", []), *defaulted]}
 
 
 def _variants(schema):

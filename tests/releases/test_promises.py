@@ -5,6 +5,7 @@ import json
 
 import pytest
 
+from api_schemas.limits import HoldingsCountLimit
 from service.api.http.openapi import openapi_document
 from tests.releases import surface
 from tests.releases.containment import Comparison
@@ -70,3 +71,8 @@ def test_its_schemas_are_imported_from_the_same_places(released):
                 assert set(fields) <= set(value.model_fields), name
                 needed = {key for key, field in value.model_fields.items() if field.is_required()}
                 assert needed <= set(fields), name
+
+
+def test_a_count_that_is_echoed_always_has_a_max():
+    echoed = HoldingsCountLimit(kind="holdings_count", min=3).model_dump()
+    assert isinstance(echoed["max"], int)

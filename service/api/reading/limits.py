@@ -53,7 +53,8 @@ def read_limits(
             bounds = [key for key in vars(limit) if key.endswith(("min", "max"))]
             raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
         quantity = read_quantity(limit, index, at, context, notices)
-        limits[name] = _limit(vars(limit), quantity, name, at, context, notices)
+        unset = dict.fromkeys({"max"} & vars(limit).keys() - limit.model_fields_set)
+        limits[name] = _limit(vars(limit) | unset, quantity, name, at, context, notices)
     _require_least_sizes(list(limits.values()), context.universe)
     return tuple(limits.values())
 
