@@ -32,6 +32,7 @@ def memory_limit(cgroups: Path = _CGROUPS, own: Path = _OWN) -> int | None:
 def cap_memory_growth(most: int) -> None:
     """Past this many more bytes, an allocation fails in this process instead of the kernel
     killing the container. Only Linux can say so."""
+    os.environ["RUST_BACKTRACE"] = "0"  # without memory, a library that prints one deadlocks
     if "VmData:" in (status := _words(Path("/proc/self/status"))):
         soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
         cap = 1024 * int(status[status.index("VmData:") + 1]) + most
