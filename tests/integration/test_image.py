@@ -107,6 +107,8 @@ def test_the_images_steps_give_a_service_that_needs_to_write_no_code(tmp_path):
         probe = [*command, f"MARKOWITZ_PORT={server.port}", *health_check]
         assert subprocess.run(probe).returncode == 0
     assert subprocess.run(probe).returncode == 1
-    # The solver's three entry points, and none of the kernels that a compilation would visit.
-    assert server.log_path.read_text().count("data loaded") == 3
+    # The entry points, and none of the kernels that a compilation would visit.
+    loaded = re.findall(r"data loaded.*\.(\w+)-\d+\.py", server.log_path.read_text())
+    solver, check = ["few_coefficients", "segments", "iterate"], ["check_assets", "least_values"]
+    assert loaded == [*solver, *check, "minimise_in_box"]
     assert "index saved" not in server.log_path.read_text()
