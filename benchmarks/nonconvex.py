@@ -71,6 +71,6 @@ def ten_name_frontiers(data):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        optimize(sampled(5, 0, 50))
+        optimize(sampled(20, 0, 60))
         for table in (large_cases, ten_name_frontiers):
             table(data_folder(__doc__).parent)
