@@ -16,6 +16,8 @@ from service.model.arrays import Indices, Matrix, Vector
 
 SLOPE, SQUARE, IMPACT, KINKS = range(4)  # the layers; each place has one from KINKS on
 EVERYONE = slice(None)
+# Weights beyond this many times the portfolio's value count as unbounded.
+LARGEST_WEIGHT = 1e5
 
 
 class Centre(IntEnum):

@@ -12,7 +12,7 @@ from math import isfinite
 import numpy as np
 
 from service.model.arrays import Matrix
-from service.model.own_terms import IMPACT, KINKS, SQUARE, Centre
+from service.model.own_terms import IMPACT, KINKS, LARGEST_WEIGHT, SQUARE, Centre
 from service.model.program import Box, Program
 from service.solvers.asset_check import check_assets
 from service.solvers.lagrangian import Lagrangian
@@ -20,8 +20,6 @@ from service.solvers.solution import Candidate, CheckFailedError, Solution
 
 # Of the size of the objective's terms.
 GAP_TOLERANCE = 1e-7
-# Weights beyond this many times the portfolio's value count as unbounded.
-LARGEST_WEIGHT = 1e5
 
 
 def check(program: Program, candidate: Candidate, solver: str) -> Solution:

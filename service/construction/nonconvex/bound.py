@@ -17,10 +17,10 @@ from service.construction.nonconvex.pieces import Pieces
 from service.construction.nonconvex.variances import Variance
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
-from service.model.own_terms import OwnTerms
+from service.model.own_terms import LARGEST_WEIGHT, OwnTerms
 from service.model.program import Program, Row
 from service.solvers.asset_check import least_values
-from service.solvers.check import LARGEST_WEIGHT, stacked
+from service.solvers.check import stacked
 
 
 @dataclass(frozen=True)

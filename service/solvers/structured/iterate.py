@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.model.own_terms import SLOPE, SQUARE
-from service.solvers.check import LARGEST_WEIGHT
+from service.model.own_terms import LARGEST_WEIGHT, SLOPE, SQUARE
 from service.solvers.jit import kernel
 from service.solvers.structured.assets import follow, respond, settle
 from service.solvers.structured.blas import dot, largest

@@ -1,4 +1,4 @@
-"""The few mathematical forms that every limit reduces to. Solvers know only these."""
+"""Convex sums of a term for each asset."""
 
 from dataclasses import dataclass
 from math import sqrt
@@ -8,7 +8,6 @@ import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector, rms
 from service.model.own_terms import EVERYONE, IMPACT, KINKS, SLOPE, SQUARE, Centre, OwnTerms
-from service.model.risk import RiskModel
 
 
 class Side(NamedTuple):
@@ -142,59 +141,6 @@ class Kinked:
 
 
 @dataclass(frozen=True, slots=True)
-class Risk:
-    """Worst-case risk of x = w - origin: sqrt(x' Sigma x + uncertainty (s'|x|)^2)."""
-
-    model: RiskModel
-    uncertainty: float
-    centre: int
-    origin: Vector
-
-    @property
-    def key(self) -> "RiskKey":
-        """The same for limits that bound the same risk."""
-        return id(self.model), self.centre
-
-    def parts(self, weights: Vector) -> Vector:
-        """The vector (r + n + 1,) whose norm is the risk: common, specific and robust parts."""
-        x = weights - self.origin
-        robust = sqrt(self.uncertainty) * self.model.volatility.dot(np.abs(x))
-        return np.concatenate((x.dot(self.model.root), np.sqrt(self.model.specific) * x, (robust,)))
-
-    def value(self, weights: Vector) -> float:
-        x = weights - self.origin
-        robust = float(self.model.volatility.dot(np.abs(x)))
-        return sqrt(self.model.variance(x) + self.uncertainty * robust * robust)
-
-    def gradient(self, weights: Vector) -> Vector:
-        x = weights - self.origin
-        volatility = self.model.volatility
-        robust = self.uncertainty * float(volatility @ np.abs(x)) * volatility * np.sign(x)
-        return (self.model.times(x) + robust) / (self.value(weights) or 1.0)
-
-    def unit(self) -> float:
-        return self.model.typical_volatility
-
-
-@dataclass(frozen=True, slots=True)
-class LargestSum:
-    """The sum of the `count` largest |w_i|."""
-
-    count: int
-
-    def value(self, weights: Vector) -> float:
-        return float(np.sort(np.abs(weights))[-self.count :].sum())
-
-    def gradient(self, weights: Vector) -> Vector:
-        gradient = np.sign(weights)
-        gradient[np.argsort(np.abs(weights))[: -self.count]] = 0
-        return gradient
-
-    def unit(self) -> float:
-        return 1.0
-
-
-@dataclass(frozen=True, slots=True)
 class GroupSums:
     """Per group, the sum of one side of w_i - origin_i over its members."""
 
@@ -231,75 +177,4 @@ class Each:
         return x if self.size is None else np.abs(x) / self.size
 
 
-@dataclass(frozen=True, slots=True)
-class NonzeroSize:
-    """Per asset, |w_i - origin_i| unless that is zero. Nonconvex."""
-
-    centre: Centre
-    origin: Vector
-
-    def values(self, weights: Vector) -> Vector:
-        return np.abs(weights - self.origin)
-
-
-@dataclass(frozen=True, slots=True)
-class NonzeroCount:
-    """How many w_i differ from origin_i. Nonconvex."""
-
-    centre: Centre
-    origin: Vector
-
-    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
-        return np.where(weights != self.origin[assets], 1.0, 0.0)
-
-    def value(self, weights: Vector) -> float:
-        return float(np.count_nonzero(weights != self.origin))
-
-    def unit(self) -> float:
-        return 1.0
-
-
-@dataclass(frozen=True, slots=True)
-class LotSum:
-    """What is sold of each lot, times its rate. Nonconvex where a rate is below the one before,
-    or the first is negative."""
-
-    edges: Matrix  # (L + 1, n) the weight that is left as each lot begins, and at the end
-    rates: Matrix  # (L, n)
-
-    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
-        edges, total = self.edges[:, assets], np.zeros(weights.shape)
-        for top, bottom, rates in zip(edges, edges[1:], self.rates[:, assets], strict=False):
-            total += rates * (top - np.minimum(np.maximum(weights, bottom), top))
-        return total
-
-    def value(self, weights: Vector) -> float:
-        return float(self.terms(weights).sum())
-
-    def unit(self) -> float:
-        return 1.0
-
-
-@dataclass(frozen=True, slots=True)
-class LargeSum:
-    """The sum of those sizes of groups' net weights that exceed `above`. Nonconvex."""
-
-    groups: GroupSums
-    above: float
-
-    def large(self, weights: Vector) -> Vector:
-        """Each group's net weight if it counts, and else 0."""
-        sums = self.groups.values(weights)
-        return np.where(np.abs(sums) > self.above + 1e-9, sums, 0.0)
-
-    def value(self, weights: Vector) -> float:
-        return float(np.abs(self.large(weights)).sum())
-
-    def unit(self) -> float:
-        return 1.0
-
-
-RiskKey: TypeAlias = tuple[int, int]
 Separable: TypeAlias = Linear | OwnSum | Kinked
-ScalarForm: TypeAlias = Separable | Risk | LargestSum
-Form: TypeAlias = ScalarForm | GroupSums | Each | NonzeroSize | NonzeroCount | LotSum | LargeSum
