@@ -95,6 +95,7 @@ class InfeasibleError(MarkowitzError):
         self.relaxations = list(relaxations)
         self.alternatives = list(alternatives)
         self.groups: dict[str, list[str]] = {}  # by limit, those that take part in the conflict
+        self.periods: dict[str, list[int]] = {}  # likewise, in a plan
 
 
 class UnboundedError(MarkowitzError):

@@ -125,6 +125,15 @@ def evaluate(
             value = -(risk**2) - charges
         case "max_sharpe":
             value = (net - riskless_return(problem)) / risk if risk > 0 else 0.0
+        case "min_scenario_risk":
+            value = -problem.aim.value(weights) - charges
+        case "hierarchical":
+            value = -(problem.aim.value(weights) ** 2) - charges
+        case "risk_budget":
+            assert objective.budgets is not None
+            # Orders may leave an asset out, and their objective must still be a number.
+            logs = forms.LogSum(objective.budgets).value(np.maximum(weights, ROUNDING))
+            value = -risk - objective.budget_price * logs - charges
     return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value, realised)
 
 

@@ -28,6 +28,7 @@ class Quantity(ABC):
     kind: ClassVar[str]
     per_asset: ClassVar[bool] = False
     convex: ClassVar[bool] = True
+    of_trades: ClassVar[bool] = False
     # For messages:
     noun: ClassVar[str] = ""  # if the kind's own name will not do
     fraction: ClassVar[bool] = True  # reads well as a percentage

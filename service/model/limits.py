@@ -10,6 +10,7 @@ import numpy as np
 from service.errors import listed
 from service.model import forms
 from service.model.arrays import Indices, Vector, filled, names_where
+from service.model.forms.scenario_risk import Measure, measure_name
 from service.model.limit import Limit, Quantity
 from service.model.own_terms import Centre
 from service.model.risk import RiskModel
@@ -29,6 +30,7 @@ class Weight(Quantity):
 
 class Trade(Quantity):
     kind = "trade"
+    of_trades = True
     noun = "trades"
     per_asset = True
 
@@ -38,6 +40,7 @@ class Trade(Quantity):
 
 class Participation(Quantity):
     kind = "participation"
+    of_trades = True
     per_asset = True
 
     def form(self, problem: "Problem") -> forms.Each:
@@ -68,6 +71,7 @@ class Leverage(Quantity):
 @dataclass(frozen=True)
 class Turnover(Quantity):
     kind = "turnover"
+    of_trades = True
     periodic = True
     side: str = "both"
 
@@ -82,6 +86,7 @@ class Turnover(Quantity):
 
 class TradingCost(Quantity):
     kind = "trading_cost"
+    of_trades = True
 
     def form(self, problem: "Problem") -> forms.OwnSum:
         return problem.costs.of_trading(problem.holdings)
@@ -118,6 +123,20 @@ class Risk(Quantity):
 
     def subject(self, problem: "Problem", limit: Limit) -> str:
         return "risk" if self.part == "total" else f"{self.part} risk"
+
+
+@dataclass(frozen=True)
+class ScenarioRisk(Quantity):
+    kind = "scenario_risk"
+    particular = True
+    measure: Measure
+    level: float = 0.95
+
+    def form(self, problem: "Problem") -> forms.ScenarioRisk:
+        return problem.scenario_risk(self.measure, self.level, self.active)
+
+    def subject(self, problem: "Problem", limit: Limit) -> str:
+        return measure_name(self.measure, self.level)
 
 
 @dataclass(frozen=True)

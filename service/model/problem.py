@@ -3,17 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.costs import Costs
+from service.model.forms.scenario_risk import Measure
 from service.model.limit import Limit
 from service.model.own_terms import Centre
 from service.model.risk import RiskModel
+from service.model.scenarios import Scenarios
 from service.model.tax import Tax
+
+Kind = Literal[
+    "max_return", "min_variance", "max_sharpe", "min_scenario_risk", "risk_budget", "hierarchical"
+]
 
 
 @dataclass(frozen=True)
@@ -26,16 +32,31 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Objective:
-    kind: Literal["max_return", "min_variance", "max_sharpe"] = "max_return"
+    kind: Kind = "max_return"
     hold_scale: float = 1.0
     trade_scale: float = 1.0
     risk_aversion: float = 0.0
     active: bool = False
     tax_scale: float = 1.0
+    measure: Measure | None = None
+    level: float = 0.95
+    budgets: Vector | None = None  # they sum to one
+    budget_price: float = 0.0  # of their logarithms; the solve finds it
+
+    @property
+    def seeks_return(self) -> bool:
+        return self.kind in ("max_return", "max_sharpe")
 
     @property
     def centre(self) -> Centre:
         return Centre.BENCHMARK if self.active else Centre.ZERO
+
+
+class Horizon(NamedTuple):
+    """The problem is the first of this many periods, which differ only in their means."""
+
+    periods: int
+    decay: float  # what is left of the means above cash after a period
 
 
 @dataclass(frozen=True)
@@ -51,6 +72,9 @@ class Problem:
     frozen: Mask | None = None  # cannot trade, and so are exempt from per-asset limits
     periods_per_year: float = 252.0  # only for figures that are reported by the year
     tax: Tax | None = None
+    scenarios: Scenarios | None = None
+    target: Vector | None = None  # the weights that a hierarchical objective tracks
+    horizon: Horizon | None = None
 
     @property
     def size(self) -> int:
@@ -58,13 +82,12 @@ class Problem:
 
     @cached_property
     def centres(self) -> Matrix:
-        """A row for each `Centre`, and then one for each other benchmark that a limit has."""
+        """A row for each `Centre`, and then one for the target and each limit's own benchmark."""
         centres = np.zeros((3, self.size))
         centres[Centre.HOLDINGS] = self.holdings
         if self.benchmark is not None:
             centres[Centre.BENCHMARK] = self.benchmark
-        for limit in self.limits:
-            own = getattr(limit.quantity, "benchmark", None)
+        for own in (self.target, *(getattr(x.quantity, "benchmark", None) for x in self.limits)):
             if own is not None and not (centres[Centre.BENCHMARK :] == own).all(axis=1).any():
                 centres = np.vstack((centres, own))
         return centres
@@ -97,9 +120,24 @@ class Problem:
         constant = risk_free - float(mean.dot(self.centres[centre]))
         return forms.Linear(mean - risk_free, constant, cash=risk_free)
 
-    def worst_case_risk(self, centre: Centre) -> forms.Risk:
+    def worst_case_risk(self, centre: int) -> forms.Risk:
         uncertainty = self.forecast.covariance_uncertainty
         return forms.Risk(self.risk, uncertainty, centre, self.centres[centre])
+
+    def scenario_risk(self, measure: Measure, level: float, active: bool) -> forms.ScenarioRisk:
+        scenarios, risk_free = self.scenarios, self.forecast.risk_free
+        assert scenarios is not None
+        benchmark = self.centres[Centre.BENCHMARK] if active else None
+        return forms.ScenarioRisk.of(scenarios, measure, level, risk_free, benchmark)
+
+    @cached_property
+    def aim(self) -> forms.Risk | forms.ScenarioRisk:
+        """The risk that the objective weighs."""
+        objective = self.objective
+        if objective.measure is not None:
+            return self.scenario_risk(objective.measure, objective.level, objective.active)
+        centre = objective.centre if self.target is None else self.centre_at(self.target)
+        return self.worst_case_risk(centre)
 
     def with_limits(self, *extra: Limit) -> Self:
         return replace(self, limits=(*self.limits, *extra))

@@ -1,6 +1,6 @@
 """The convex part of a problem in canonical form, which all solvers and their check share.
 
-minimise    the assets' own terms + risk_aversion * risk(w)^2 + the soft limits' penalties
+minimise    the assets' own terms + risk_aversion * risk(w)^2 + charges + the soft limits' penalties
 subject to  the hard rows, blocks of groups, and boxes
 """
 
@@ -8,7 +8,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, sqrt
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -38,6 +38,14 @@ class Row(NamedTuple):
 
     def violation(self, value: float) -> float:
         return max(value - self.upper, self.lower - value, 0.0)
+
+
+class Charge(NamedTuple):
+    """A term of the objective: price * form(w). Where rows are numbered 0, 1, 2, the charges are
+    -1, -2, -3."""
+
+    form: forms.Risk | forms.ScenarioRisk | forms.LogSum
+    price: float
 
 
 class Box(NamedTuple):
@@ -88,6 +96,7 @@ class Program:
     blocks: tuple[Block, ...] = ()
     constant: float = 0.0  # the maximised objective is this minus the minimised one
     cash_return: float = 0.0
+    charges: tuple[Charge, ...] = ()
 
     @property
     def size(self) -> int:
@@ -106,6 +115,11 @@ class Program:
         return *self.rows, *self.blocks
 
     @cached_property
+    def terms(self) -> dict[int, Row | Charge]:
+        """The rows and the charges, by their numbers."""
+        return dict(enumerate(self.rows)) | {~c: x for c, x in enumerate(self.charges)}
+
+    @cached_property
     def hard_bounds(self) -> tuple[Vector, Vector]:
         lower, upper = filled(self.size, -inf), filled(self.size, inf)
         for box in self.boxes:
@@ -120,20 +134,26 @@ class Program:
     @cached_property
     def risks(self) -> dict[forms.RiskKey, forms.Risk]:
         """The distinct risk terms."""
-        used = [row.form for row in self.rows if isinstance(row.form, forms.Risk)]
+        used = [x.form for x in self.terms.values() if isinstance(x.form, forms.Risk)]
         if self.risk_aversion > 0:
             used.append(self.risk)
         return {form.key: form for form in used}
 
     @cached_property
-    def unit(self) -> float:
-        """The size of a typical slope of the objective. Solvers divide by it."""
+    def typical_slope(self) -> float:
+        """Of the objective, without the soft limits."""
         sizes = (np.vecdot(self.own.layers, self.own.layers) / self.size).tolist()
         curvature = self.risk_aversion and self.risk_aversion * self.risk.unit() ** 2
         # What curves is taken at a tenth of its coefficient, as for a move of some percent.
         curved = 0.1 * max(sqrt(sizes[IMPACT]), 0.1 * sqrt(sizes[SQUARE]), curvature)
-        if slope := max(sqrt(sizes[SLOPE]), sqrt(sum(sizes[KINKS:]) / 3), curved):
-            return slope
+        charged = (charge.price * charge.form.unit() for charge in self.charges)
+        return max(sqrt(sizes[SLOPE]), sqrt(sum(sizes[KINKS:]) / 3), curved, *charged)
+
+    @cached_property
+    def unit(self) -> float:
+        """Solvers divide the objective by it."""
+        if self.typical_slope:
+            return self.typical_slope
         soft = [part.priority * getattr(part, "unit", 1.0) for part in self.parts]
         return max((priority for priority in soft if priority < inf), default=0.0) or 1.0
 
@@ -166,10 +186,16 @@ class Program:
     def with_box(self, lower: Vector, upper: Vector) -> Self:
         return replace(self, boxes=(*self.boxes, Box(lower, upper, inf, INTERNAL)))
 
+    def tilted(self, slopes: Vector) -> Self:
+        """With these added to what it minimises."""
+        own = self.own.copy()
+        own.slope[:] += slopes
+        return replace(self, own=own)
+
     def without_objective(self) -> Self:
         """Only the hard limits."""
         none = OwnTerms.none(self.centres)
-        bare = replace(self, own=none, risk_aversion=0.0, constant=0.0, cash_return=0.0)
+        bare = replace(self, own=none, risk_aversion=0.0, constant=0.0, cash_return=0.0, charges=())
         return bare.with_parts(part for part in self.parts if part.priority == inf)
 
     def softened(self, priority: float, limits: Container[int] | None = None) -> Self:
@@ -183,3 +209,18 @@ class Program:
             else part
             for part in self.parts
         )
+
+
+# Programs that are solved as one. The first is of the first period's weights. A plan's later
+# periods each add two: one of their trades, as if those were weights, and one of their weights.
+Stages: TypeAlias = tuple[Program, ...]
+
+
+def unit_of(stages: Stages) -> float:
+    return max(x.typical_slope for x in stages) or max(x.unit for x in stages)
+
+
+def by_stage(weights: Matrix) -> list[Vector]:
+    """From a row for each period."""
+    later = zip(np.diff(weights, axis=0), weights[1:], strict=True)
+    return [weights[0], *(vector for pair in later for vector in pair)]

@@ -10,6 +10,7 @@ from scipy.linalg import qr
 
 from service.model.arrays import Indices, Matrix, Vector, rms
 from service.model.covariance import square_root
+from service.model.scenarios import Scenarios
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,11 @@ class RiskModel:
 class NamedRiskModel:
     assets: Sequence[str]
     model: RiskModel
+    scenarios: Scenarios | None = None
+
+    @property
+    def nbytes(self) -> int:
+        return self.model.nbytes + (self.scenarios.nbytes if self.scenarios else 0)
 
     @cached_property
     def places(self) -> dict[str, int]:

@@ -7,7 +7,7 @@ import numpy as np
 from service.model import forms, limits
 from service.model.own_terms import SLOPE, Centre, OwnTerms
 from service.model.problem import Problem
-from service.model.program import INTERNAL, NO_BOUND, Block, Box, Program, Row
+from service.model.program import INTERNAL, NO_BOUND, Block, Box, Charge, Program, Row
 
 
 def to_program(problem: Problem) -> Program:
@@ -19,15 +19,22 @@ def to_program(problem: Problem) -> Program:
     own.layers[SLOPE] = -own.kinks[Centre.ZERO]
     trading.add_to(own, objective.trade_scale)
     risk_aversion, constant, cash_return = 1.0, 0.0, 0.0
-    if objective.kind != "min_variance":
+    risk, charges = problem.worst_case_risk(objective.centre), tuple[Charge, ...]()
+    if objective.seeks_return:
         mean = problem.expected_return(objective.centre)
         own.layers[SLOPE] -= mean.coefficients
         own.kinks[objective.centre] += problem.forecast.mean_uncertainty
         risk_aversion, constant, cash_return = objective.risk_aversion, mean.constant, mean.cash
+    elif objective.kind == "min_scenario_risk":
+        risk_aversion, charges = 0.0, (Charge(problem.aim, 1.0),)
+    elif objective.budgets is not None:
+        logs = Charge(forms.LogSum(objective.budgets), objective.budget_price)
+        risk_aversion, charges = 0.0, (Charge(risk, 1.0), logs)
+    elif problem.target is not None:
+        risk = problem.worst_case_risk(problem.centre_at(problem.target))
     if trading.slopes is not None:
         constant += objective.trade_scale * float(trading.slopes.dot(problem.holdings))
-    risk = problem.worst_case_risk(objective.centre)
-    return Program(own, risk, risk_aversion, *_parts(problem), constant, cash_return)
+    return Program(own, risk, risk_aversion, *_parts(problem), constant, cash_return, charges)
 
 
 def _parts(problem: Problem) -> tuple[tuple[Row, ...], tuple[Box, ...], tuple[Block, ...]]:
@@ -54,6 +61,10 @@ def _parts(problem: Problem) -> tuple[tuple[Row, ...], tuple[Box, ...], tuple[Bl
         rows.append(Row(limits.Cash().form(problem), 0.0, inf, borrow, 1.0, INTERNAL))
     if problem.tax is not None:
         boxes.append(Box(*problem.tax.bounds, inf, INTERNAL))
+    if (budgets := problem.objective.budgets) is not None:
+        kept = np.zeros(problem.size, bool) if problem.frozen is None else problem.frozen
+        ceiling = np.where((budgets > 0) | kept, inf, 0.0)
+        boxes.append(Box(np.where(kept, -inf, 0.0), ceiling, inf, INTERNAL))
     if problem.frozen is not None:
         room = np.where(problem.frozen, 0.0, inf)
         boxes.append(Box(problem.holdings - room, problem.holdings + room, inf, INTERNAL))

@@ -1,12 +1,14 @@
 """Convex forms that do not separate by asset."""
 
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
 from typing import TypeAlias
 
 import numpy as np
 
-from service.model.arrays import Vector
+from service.model.arrays import Matrix, Vector
+from service.model.forms.sums import Linear, OwnSum
+from service.model.own_terms import Centre
 from service.model.risk import RiskModel
 
 RiskKey: TypeAlias = tuple[int, int]
@@ -63,3 +65,47 @@ class LargestSum:
 
     def unit(self) -> float:
         return 1.0
+
+    def below(self, prices: Vector | None, at: Vector) -> OwnSum:
+        """Any shares of at most 1 that add up to at most the count give a sum below it."""
+        shares = np.abs(self.gradient(at)) if prices is None else np.clip(prices, 0, 1)
+        shares *= self.count / max(float(shares.sum()), self.count)
+        return OwnSum(shares, Centre.ZERO, np.zeros(at.size))
+
+    def ties(self, weights: Vector, dust: float) -> tuple[Matrix, Vector]:
+        """The gradients and values of the differences between sizes that tie at the cut-off."""
+        sizes = np.abs(weights)
+        last = int(np.argsort(sizes)[-self.count])
+        tied = np.flatnonzero(np.abs(sizes - sizes[last]) <= dust)
+        if sizes[last] == 0 or tied.size * weights.size > 1e7:
+            tied = tied[:0]
+        gradients = np.zeros((tied.size, weights.size))
+        gradients[np.arange(tied.size), tied] = np.sign(weights[tied])
+        gradients[:, last] -= np.sign(weights[last])
+        return gradients, sizes[tied] - sizes[last]
+
+
+@dataclass(frozen=True, slots=True)
+class LogSum:
+    """Minus the sum of budgets_i log w_i, over the assets that have a budget."""
+
+    budgets: Vector
+
+    def value(self, weights: Vector) -> float:
+        used = self.budgets > 0
+        if (weights[used] <= 0).any():
+            return inf
+        return -float(self.budgets[used] @ np.log(weights[used]))
+
+    def gradient(self, weights: Vector) -> Vector:
+        return -self.budgets / np.where(self.budgets > 0, weights, 1.0)
+
+    def unit(self) -> float:
+        return 1.0
+
+    def below(self, prices: Vector | None, at: Vector) -> Linear:
+        """The tangent whose slopes are minus the prices; without any, the one `at`."""
+        used = self.budgets > 0
+        prices = -self.gradient(at) if prices is None else np.maximum(prices, 1e-300) * used
+        budgets = self.budgets[used]
+        return Linear(-prices, float(budgets @ (1 + np.log(prices[used] / budgets))))
