@@ -22,6 +22,7 @@ class Conflict:
     together: list[Widening]
     cures: dict[int, Widening | None]  # None where no change to that limit alone is enough
     groups: dict[int, Mask] = field(default_factory=dict)  # by limit, those that take part
+    periods: dict[int, list[int]] = field(default_factory=dict)  # likewise, in a plan
 
 
 class ConflictError(InfeasibleError):
@@ -37,6 +38,9 @@ class ConflictError(InfeasibleError):
         self.groups = {
             problem.limits[i].name: _groups(problem, conflict, i) for i in conflict.groups
         }
+        for index, periods in conflict.periods.items():
+            name = problem.limits[index].name
+            self.periods[name] = sorted({*self.periods.get(name, ()), *periods})
 
 
 def _rank(problem: Problem, cure: Widening) -> tuple[bool, bool, int]:
@@ -73,6 +77,7 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
     names = [
         label(problem, problem.limits[index])
         + (f" in {listed(_groups(problem, conflict, index))}" if index in conflict.groups else "")
+        + _periods(conflict.periods.get(index, []))
         for index in explained
     ]
     if others := len(conflict.limits) - len(names):
@@ -97,6 +102,15 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
             moves.append(f"and change {rest} more, as in `relaxations`")
         parts.append(f"These changes work together: {'; '.join(moves)}.")
     return " ".join(parts)
+
+
+def _periods(periods: list[int]) -> str:
+    """People count them from 1, and pointers from 0."""
+    if len(periods) < 2:
+        return "".join(f" in period {t + 1} (/periods/{t})" for t in periods)
+    if len(periods) > 2 and periods[-1] - periods[0] == len(periods) - 1:
+        return f" in periods {periods[0] + 1} to {periods[-1] + 1}"
+    return f" in periods {joined([str(t + 1) for t in periods])}"
 
 
 def _cure(problem: Problem, cure: Widening) -> str:

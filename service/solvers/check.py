@@ -11,18 +11,60 @@ from math import isfinite
 
 import numpy as np
 
-from service.model.arrays import Matrix
+from service.model.arrays import Matrix, Vector
 from service.model.own_terms import IMPACT, KINKS, LARGEST_WEIGHT, SQUARE, Centre
-from service.model.program import Box, Program
+from service.model.program import Box, Program, Stages, unit_of
 from service.solvers.asset_check import check_assets
 from service.solvers.lagrangian import Lagrangian
 from service.solvers.solution import Candidate, CheckFailedError, Solution
 
 # Of the size of the objective's terms.
 GAP_TOLERANCE = 1e-7
+_ROUNDING = 1e-13  # between a trade and the change in its weight
 
 
 def check(program: Program, candidate: Candidate, solver: str) -> Solution:
+    solution, gap, size = _examine(program, candidate, solver)
+    _require_small(gap, max(size, 0.01 * program.unit))
+    return solution
+
+
+def check_stages(stages: Stages, claims: Sequence[Candidate], solver: str) -> list[Solution]:
+    """With the trades priced at their links, the stages come apart, and their gaps add up."""
+    links = [claim.link for claim in claims[1::2]]
+    examined = []
+    for index, (program, claim) in enumerate(zip(stages, claims, strict=True)):
+        period, slopes, onward = index // 2, claim.link, None
+        if slopes is not None:
+            moved = claims[index + 1].weights - claims[index - 1].weights
+            if not np.abs(moved - claim.weights).max() <= _ROUNDING * max(1, np.abs(moved).max()):
+                raise CheckFailedError("trades do not add up")
+            slopes = -slopes
+        else:
+            after = links[period] if period < len(links) else None
+            slopes, onward = (
+                links[period - 1] if period else None,
+                None if after is None else -after,
+            )
+        examined.append(_examine(program, claim, solver, slopes, onward))
+    solutions, gaps, sizes = zip(*examined, strict=True)
+    _require_small(sum(gaps), max(sum(sizes), 0.01 * unit_of(stages)))
+    return list(solutions)
+
+
+def _require_small(gap: float, size: float) -> None:
+    if not abs(gap) <= GAP_TOLERANCE * size:
+        raise CheckFailedError(f"relative gap {gap / size:.1e}")
+
+
+def _examine(
+    program: Program,
+    candidate: Candidate,
+    solver: str,
+    linked: Vector | None = None,
+    onward: Vector | None = None,
+) -> tuple[Solution, float, float]:
+    """With the gap, and the size of the objective's terms. The links' prices add to the slopes."""
     weights = candidate.weights
     largest = abs(float(weights[np.abs(weights).argmax()]))
     if not largest <= LARGEST_WEIGHT or not isfinite(sum(candidate.row_duals.tolist())):
@@ -32,6 +74,9 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
         raise CheckFailedError("breaks a per-asset limit")
 
     priced = Lagrangian(program, candidate)
+    for slopes in (linked, onward):
+        if slopes is not None:
+            priced.own.slope[:] += slopes
     boxes = stacked(program.boxes, program.size)
     gain, box_penalty, box_duals = check_assets(
         priced.own.layers, program.centres, boxes, weights, max(1.0, largest)
@@ -44,23 +89,23 @@ def check(program: Program, candidate: Candidate, solver: str) -> Solution:
         charges += float(
             traded.dot(own.layers[SQUARE] * traded + own.layers[IMPACT] * np.sqrt(traded))
         )
-    size = charges + float(np.abs(own.slope).dot(distances[Centre.ZERO]))
-    if not abs(gap) <= GAP_TOLERANCE * max(size, 0.01 * program.unit):
-        raise CheckFailedError(f"relative gap {gap / max(size, 0.01 * program.unit):.1e}")
-    return Solution(
+    size = charges + priced.charged_size + float(np.abs(own.slope).dot(distances[Centre.ZERO]))
+    solution = Solution(
         weights=weights,
         objective=program.constant - float(own.slope.dot(weights)) - charges,
         gap=max(gap, 0.0),
         row_duals=np.array(priced.row_duals),
         box_duals=box_duals,
         block_duals=priced.block_duals,
-        concentration_prices=priced.concentration_prices,
+        below=priced.below,
         budget_dual=priced.budget_dual,
         prices=priced.own,
         solver=solver,
         iterations=candidate.iterations,
         cached=candidate.cached,
+        onward=onward,
     )
+    return solution, gap, size
 
 
 def stacked(boxes: Sequence[Box], size: int) -> Matrix:

@@ -15,7 +15,7 @@ from service.solvers.feasibility import infeasible, least_violation, only, viola
 from service.solvers.solution import CheckFailedError, SolveOptions
 from service.solvers.solve import solve_checked
 
-_NEWTON_STEPS = 60
+NEWTON_STEPS = 60
 TIME_SHARE = 0.7  # of what is left; the error must still be answered in time
 
 
@@ -91,7 +91,7 @@ def _least_amount(
         )
         if not rest.rows and not rest.blocks:
             return amount
-    for _ in range(_NEWTON_STEPS):
+    for _ in range(NEWTON_STEPS):
         least = least_violation(_with(rest, _moved(part, amount, down, up)), options)
         if not violates(least):
             return amount

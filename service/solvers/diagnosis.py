@@ -7,7 +7,7 @@ import numpy as np
 from service.errors import InfeasibleError, SolverFailedError, UnboundedError, listed
 from service.model.arrays import names_where
 from service.model.problem import Problem
-from service.model.program import Program
+from service.model.program import Program, Stages, unit_of
 from service.model.wording import labels
 from service.solvers.advice import ConflictError
 from service.solvers.conflicts import find_conflict
@@ -19,7 +19,7 @@ from service.solvers.solution import (
     SolveOptions,
     WarmStart,
 )
-from service.solvers.solve import solve_checked
+from service.solvers.solve import solve_checked, solve_stages
 
 _FENCE = 1e4  # a best portfolio that needs larger weights counts as unbounded
 
@@ -38,26 +38,31 @@ def solve_or_explain(
             if not options.explain:
                 raise InfeasibleError("The hard limits cannot hold together.")
             raise ConflictError(problem, find_conflict(problem, program, priced, helper))
-        _refuse_unbounded(problem, program, helper)
+        refuse_unbounded(problem, (program,), helper)
         if not isinstance(first, LooksUnsolvableError):
             raise first
         solution = solve_checked(program, options, persist=True)
     except CheckFailedError as error:
-        raise SolverFailedError(
-            f"No solver's answer passed the check ({error}). This happens when numbers differ "
-            "by many orders of magnitude, or when hard limits leave almost no room: rescale "
-            "the inputs, or make the tightest limits soft."
-        ) from None
+        raise failure(error) from None
     return replace(solution, fallbacks=max(solution.fallbacks, 1))
 
 
-def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions) -> None:
-    lower, upper = program.hard_bounds
-    if lower.min() > -_FENCE and upper.max() < _FENCE:
+def failure(error: CheckFailedError) -> SolverFailedError:
+    return SolverFailedError(
+        f"No solver's answer passed the check ({error}). This happens when numbers differ "
+        "by many orders of magnitude, or when hard limits leave almost no room: rescale "
+        "the inputs, or make the tightest limits soft."
+    )
+
+
+def refuse_unbounded(problem: Problem, stages: Stages, options: SolveOptions) -> None:
+    if all(np.abs(stage.hard_bounds).max() < _FENCE for stage in stages[::2]):
         return
-    fence = np.full(program.size, _FENCE)
-    fenced = solve_checked(program.with_box(-fence, fence), options, persist=True)
-    if np.abs(fenced.box_duals[-1]).max() <= 1e-10 * program.unit:
+    program, fence = stages[0], np.full(problem.size, _FENCE)
+    within = tuple(x if s % 2 else x.with_box(-fence, fence) for s, x in enumerate(stages))
+    solutions = solve_stages(within, options, persist=True)[::2]
+    fenced = max(solutions, key=lambda x: np.abs(x.box_duals[-1]).max())
+    if np.abs(fenced.box_duals[-1]).max() <= 1e-10 * unit_of(stages):
         return
     names = names_where(problem.assets, np.abs(fenced.weights) > _FENCE / 10)
     soft = [limit for limit in problem.limits if limit.soft]
@@ -70,6 +75,8 @@ def _refuse_unbounded(problem: Problem, program: Program, options: SolveOptions)
         )
     else:
         remedy = "Add a hard risk, leverage or weight limit, or objective.risk_aversion"
+    if program.charges:
+        remedy = "The scenarios show a gain without a loss there: add a weight or leverage limit"
     if soft:
         remedy += f"; or raise the priority of {labels(problem, soft)}"
     raise UnboundedError(

@@ -9,7 +9,7 @@ from service.model.program import INTERNAL, Program
 from service.solvers.solution import Solution, SolveOptions
 from service.solvers.solve import solve_checked
 
-_UNPRICED = 1e-9  # of a multiplier that is at most about 1
+UNPRICED = 1e-9  # of a multiplier that is at most about 1
 
 
 def least_violation(program: Program, options: SolveOptions) -> Solution:
@@ -31,7 +31,7 @@ def refutation(program: Program, options: SolveOptions) -> dict[int, Mask] | Non
         return None
     hard = program.without_objective()
     duals = zip(hard.sums, (*least.row_duals, *least.block_duals), strict=True)
-    priced = {part.limit: np.abs(dual) > _UNPRICED for part, dual in duals}
+    priced = {part.limit: np.abs(dual) > UNPRICED for part, dual in duals}
     return {limit: which for limit, which in priced.items() if which.any()}
 
 

@@ -1,12 +1,12 @@
 """The half of the check that prices the sums over assets."""
 
-from math import inf, sqrt
+from math import inf, isfinite, sqrt
 
 import numpy as np
 
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.own_terms import Centre, OwnTerms
+from service.model.own_terms import OwnTerms
 from service.model.program import HARD_TOLERANCE, Block, Program, Row
 from service.solvers.solution import Candidate, CheckFailedError
 
@@ -15,13 +15,14 @@ _MARGIN = 1e-8  # in a limit's unit: this near its bound, it may have a dual
 
 class Lagrangian:
     """Every sum over assets, priced into their own terms. `gap` is what that loses at the weights,
-    and `penalty` what the sums cost there."""
+    and `penalty` what the sums cost there. A charge may be negative: `charged_size` is what taking
+    its size instead would add."""
 
     def __init__(self, program: Program, candidate: Candidate) -> None:
         self._claim, self._weights = candidate, candidate.weights
         self.own, self.budget_dual = program.own.copy(), program.cash_return
-        self.gap = self.penalty = 0.0
-        self.concentration_prices: dict[int, Vector] = {}
+        self.gap = self.penalty = self.charged_size = 0.0
+        self.below: dict[int, forms.Separable] = {}
         parts = {key: form.parts(self._weights) for key, form in program.risks.items()}
         self._risks = {key: sqrt(part.dot(part)) for key, part in parts.items()}
         self._risk_duals = dict.fromkeys(parts, 0.0)
@@ -31,33 +32,43 @@ class Lagrangian:
             self._price_block(block, candidate.block_duals[b])
             for b, block in enumerate(program.blocks)
         )
+        for number, (charged, price) in enumerate(program.charges):
+            value = self._value(charged)
+            self.penalty += price * value
+            self.charged_size += price * (abs(value) - value)
+            self._price(~number, charged, value, price)
         for key, form in program.risks.items():
             aversion = program.risk_aversion if key == program.risk.key else 0.0
             self.penalty += aversion * self._risks[key] ** 2
             prices, dual = candidate.risk_prices.get(key), self._risk_duals[key]
             self.gap += _price_risk(form, parts[key], prices, aversion, dual, self.own)
 
+    def _value(self, form: forms.ScalarForm) -> float:
+        return self._risks[form.key] if isinstance(form, forms.Risk) else form.value(self._weights)
+
     def _price_row(self, index: int, row: Row, claimed: float) -> float:
-        form, weights = row.form, self._weights
-        value = self._risks[form.key] if isinstance(form, forms.Risk) else form.value(weights)
+        value = self._value(row.form)
         charge, dual = _penalty(row, value), _admissible(row, value, claimed)
         self.penalty += charge
         self.gap += charge
-        if dual == 0:
-            return dual
-        self.gap -= dual * (value - (row.upper if dual > 0 else row.lower))
+        if dual != 0:
+            self.gap -= dual * (value - (row.upper if dual > 0 else row.lower))
+            self._price(index, row.form, value, dual)
+        return dual
+
+    def _price(self, number: int, form: forms.ScalarForm, value: float, dual: float) -> None:
         if isinstance(form, forms.Risk):
             self._risk_duals[form.key] += dual
-        elif isinstance(form, forms.LargestSum):
-            shares = np.clip(self._claim.concentration_prices[index], 0, dual)
-            shares *= dual * form.count / max(float(shares.sum()), dual * form.count)
-            self.own.kinks[Centre.ZERO] += shares
-            self.gap += dual * value - float(shares @ np.abs(weights))
-            self.concentration_prices[index] = shares
-        else:
-            form.add_to(self.own, dual)
-            self.budget_dual -= dual * form.cash if isinstance(form, forms.Linear) else 0.0
-        return dual
+            return
+        if isinstance(form, forms.Priced):
+            prices = self._claim.prices.get(number)
+            if not isfinite(value if prices is None else value + prices.sum()):
+                raise CheckFailedError("not finite")
+            form = form.below(None if prices is None else prices / dual, self._weights)
+            self.below[number] = form
+            self.gap += dual * (value - form.value(self._weights))
+        form.add_to(self.own, dual)
+        self.budget_dual -= dual * form.cash if isinstance(form, forms.Linear) else 0.0
 
     def _price_block(self, block: Block, claimed: Vector) -> Vector:
         """As a row for each group."""

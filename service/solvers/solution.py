@@ -1,14 +1,17 @@
 """What solvers are given, what they claim, and what is left once the claim is checked."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
 from service.deadline import Deadline
 from service.model.arrays import Matrix, Vector
-from service.model.forms import RiskKey
+from service.model.forms import RiskKey, Separable
 from service.model.own_terms import OwnTerms
 
 SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
+# Of rough weights, by period: whether it is worth going on to the exact ones.
+Promising: TypeAlias = Callable[[Matrix], bool]
 
 
 class CheckFailedError(Exception):
@@ -37,9 +40,10 @@ class Candidate:
     block_duals: dict[int, Vector] = field(default_factory=dict)  # by the block's index
     # The dual vector of each risk term's `parts`. Left out, it is taken from the weights.
     risk_prices: dict[RiskKey, Vector] = field(default_factory=dict)
-    # For a concentration row, by its index: how its dual is spread over the assets.
-    concentration_prices: dict[int, Vector] = field(default_factory=dict)
+    # For a row or charge of a `Priced` form, by its number: its dual, over the assets or scenarios.
+    prices: dict[int, Vector] = field(default_factory=dict)
     cached: bool = False
+    link: Vector | None = None  # for a stage of trades: the price of one more unit of each
 
 
 class WarmStart(NamedTuple):
@@ -60,12 +64,13 @@ class Solution:
     row_duals: Vector
     box_duals: Matrix  # (boxes, n), per unit of weight
     block_duals: tuple[Vector, ...]
-    concentration_prices: dict[int, Vector]
+    below: dict[int, Separable]  # what stood for each row or charge of a `Priced` form
     budget_dual: float
     prices: OwnTerms  # each asset's terms in the Lagrangian
     solver: str
     iterations: int
     cached: bool
+    onward: Vector | None = None  # in a plan, what a unit of each weight costs in later periods
     fallbacks: int = 0  # attempts that failed before this one
     reason: str | None = None  # why the structured solver did not answer
 

@@ -71,4 +71,7 @@ def _variables(structure: Structure) -> int:
     if structure.variance is not None:
         vectors += 2
     ranks = sum(risk.rank for risk in structure.risks)
+    terms = (*structure.rows, *structure.charges)
+    ranks += 3 * sum(shape.detail for shape in terms if shape.form == "scenarios")
+    vectors += 3 * sum(shape.form == "logs" for shape in terms)
     return vectors * structure.size + ranks + 2 * len(structure.rows)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from service.model.arrays import Mask, Vector
+from service.model.forms.scenario_risk import DEVIATIONS, DRAWDOWNS
 from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE, Centre
 from service.solvers.conic.layout import BlockShape, Numbers, RowShape, Structure
 
@@ -22,7 +23,7 @@ class Formulation:
         self.parameters: dict[str, cp.Parameter] = {}
         self.constraints: list[Any] = []
         self.row_constraints: list[list[tuple[int, Any]]] = []
-        self.concentration_constraints: dict[int, Any] = {}
+        self.priced_constraints: dict[int, Any] = {}  # whose duals are a form's prices
         self.block_constraints: list[list[tuple[int, Mask, Any]]] = []
         self.risk_constraints: dict[int, dict[str, Any]] = {}
         self._numbers, self._constants = numbers, constants
@@ -32,6 +33,10 @@ class Formulation:
         self._add_costs()
         for index, shape in enumerate(structure.rows):
             self._add_row(index, shape)
+        for number, shape in enumerate(structure.charges):
+            price, value = self._leaf(f"row{~number}priority"), cp.Variable()
+            self._require(self.quantity(~number, shape) <= value)
+            self._charges.append(price * value)
         for index, block in enumerate(structure.blocks):
             self._add_block(f"block{index}", block)
         self._add_boxes()
@@ -58,8 +63,33 @@ class Formulation:
             case "largest":
                 level, above = cp.Variable(), cp.Variable(self.structure.size, nonneg=True)
                 covered = self._require(self._distance(Centre.ZERO) <= level + above)
-                self.concentration_constraints[index] = covered
+                self.priced_constraints[index] = covered
                 return shape.detail * level + cp.sum(above)
+            case "scenarios":
+                return self._scenario_risk(index, shape.layers[0], shape.detail)
+            case "logs":
+                used = np.flatnonzero(np.frombuffer(shape.assets, dtype=bool))
+                held = cp.Variable(used.size)  # in multiples of an equal share, as cones like them
+                self.priced_constraints[index] = self._require(
+                    held / used.size == self.weights[used]
+                )
+                return -self._leaf(f"row{index}", nonneg=True) @ cp.log(held)
+
+    def _scenario_risk(self, index: int, measure: str, count: int) -> Expression:
+        """After Rockafellar and Uryasev; for drawdowns, Chekhlov, Uryasev and Zabarankin."""
+        name, above = f"row{index}", cp.Variable(count, nonneg=True)
+        losses = self._leaf(f"root{name}") @ self.weights + self._leaf(name)
+        caps = self._leaf(f"{name}caps", nonneg=True)
+        level: Expression = 0.0 if measure in DEVIATIONS else cp.Variable()
+        room = level + above
+        if measure in DRAWDOWNS:
+            depths = cp.Variable(count + 1, nonneg=True)
+            self._require(depths[1:] <= room)
+            room = depths[1:] - depths[:-1]
+        self.priced_constraints[index] = self._require(losses <= room)
+        if measure == "semideviation":
+            return cp.norm2(cp.multiply(caps, above))
+        return level + caps @ above
 
     def _leaf(self, name: str, nonneg: bool = False) -> Expression:
         value: Vector = self._numbers[name]

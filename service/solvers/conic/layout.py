@@ -11,7 +11,7 @@ import numpy as np
 from service.model import forms
 from service.model.arrays import Vector
 from service.model.own_terms import SLOPE
-from service.model.program import Block, Program, Row
+from service.model.program import INTERNAL, Block, Program, Row
 from service.model.risk import Factors, RiskModel
 
 Numbers: TypeAlias = dict[str, Vector]
@@ -20,11 +20,14 @@ _OWN_PARTS = ("coefficients", "slopes", "impact", "squares")
 
 
 class RowShape(NamedTuple):
-    form: Literal["linear", "own", "kinked", "risk", "largest"]
-    detail: int  # the centre, the risk's place in `risks`, or the count
+    form: Literal["linear", "own", "kinked", "risk", "largest", "scenarios", "logs"]
+    detail: int  # the centre, the risk's place in `risks`, or how many are summed
     sides: tuple[int, ...]  # 1 for an upper bound, -1 for a lower one, 0 for a hard equality
     soft: bool
-    layers: tuple[str, ...] = ()  # the parts of an own sum, or the places of a kinked one
+    layers: tuple[
+        str, ...
+    ] = ()  # the parts of an own sum, the places of a kinked one, or a measure
+    assets: bytes = b""  # a mask of those whose logarithms are summed
 
 
 class RiskShape(NamedTuple):
@@ -62,6 +65,7 @@ class Structure(NamedTuple):
     rows: tuple[RowShape, ...]
     blocks: tuple[BlockShape, ...]
     boxes: tuple[BoxShape, ...]
+    charges: tuple[RowShape, ...]
 
 
 def lay_out(program: Program) -> tuple[Structure, Numbers]:
@@ -79,6 +83,12 @@ def lay_out(program: Program) -> tuple[Structure, Numbers]:
         rows=tuple(_row(row, f"row{j}", unit, keys, numbers) for j, row in enumerate(program.rows)),
         blocks=tuple(_block(x, f"block{b}", unit, numbers) for b, x in enumerate(program.blocks)),
         boxes=_boxes(program, numbers),
+        charges=tuple(
+            _row(
+                Row(form, -inf, 0.0, price, form.unit(), INTERNAL), f"row{~c}", unit, keys, numbers
+            )
+            for c, (form, price) in enumerate(program.charges)
+        ),
     )
     return structure, numbers
 
@@ -151,6 +161,13 @@ def _row(
             return RowShape("risk", risks.index(form.key), sides, soft)
         case forms.LargestSum():
             return RowShape("largest", form.count, sides, soft)
+        case forms.ScenarioRisk():
+            numbers[f"root{name}"], numbers[name] = (x / row.unit for x in form.as_matrix())
+            numbers[f"{name}caps"] = form.caps ** (0.5 if form.measure == "semideviation" else 1)
+            return RowShape("scenarios", form.caps.size, sides, soft, (form.measure,))
+        case forms.LogSum():
+            numbers[name] = form.budgets[form.budgets > 0]
+            return RowShape("logs", 0, sides, soft, assets=(form.budgets > 0).tobytes())
 
 
 def _boxes(program: Program, numbers: Numbers) -> tuple[BoxShape, ...]:

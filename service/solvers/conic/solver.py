@@ -1,4 +1,4 @@
-"""Run Clarabel or OSQP on a program, and pass what they return through the check."""
+"""Run Clarabel or OSQP, and read their claim."""
 
 import warnings
 from dataclasses import replace
@@ -11,13 +11,11 @@ from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Vector
 from service.model.own_terms import IMPACT
-from service.model.program import Program
-from service.solvers.check import check
+from service.model.program import Program, Stages, unit_of
 from service.solvers.conic.cache import formulate
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import SMALL_ENTRIES, lay_out, sparse_factors
-from service.solvers.conic.polish import polish
-from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvableError, Solution
+from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvableError, Promising
 
 
 class Attempt(NamedTuple):
@@ -50,15 +48,19 @@ OSQP = (
     Attempt("osqp", _OSQP | {"adaptive_rho_interval": 500}),
     Attempt("osqp", _OSQP | {"adaptive_rho": False, "rho": 1.0}),
 )
-_DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 
 
 def not_quadratic(program: Program) -> str | None:
     """What keeps the program from being a QP, if anything."""
     if program.own.has(IMPACT):
         return "market impact"
-    if any(isinstance(row.form, forms.Risk) for row in program.rows):
+    used = [term.form for term in program.terms.values()]
+    if any(isinstance(form, forms.LogSum) for form in used):
+        return "risk budgets"
+    if any(isinstance(form, forms.Risk) for form in used):
         return "a risk limit"
+    if any(isinstance(x, forms.ScenarioRisk) and x.measure == "semideviation" for x in used):
+        return "a semideviation"
     sums = (row.form for row in program.rows if isinstance(row.form, forms.OwnSum))
     if any(form.impact is not None or form.squares is not None for form in sums):
         return "a limit on effective holdings, or on a trading cost that is not linear"
@@ -83,29 +85,39 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
         raise CheckFailedError(problem.status)
 
 
-def solve(program: Program, attempt: Attempt, deadline: Deadline) -> Solution:
-    formulation, cached = formulate(*lay_out(program))
-    models = [form.model for form in program.risks.values()]
+def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _: Promising) -> list[Candidate]:
+    unit, links, cached = unit_of(stages), list[Any](), False
+    if len(stages) == 1:
+        formulation, cached = formulate(*lay_out(stages[0]))
+        formulations, problem = [formulation], formulation.problem
+    else:
+        laid = map(lay_out, stages)
+        formulations = [Formulation(shape, numbers, frozenset(numbers)) for shape, numbers in laid]
+        x = [formulation.weights for formulation in formulations]
+        links = [x[s + 1] - x[s - 1] == x[s] for s in range(1, len(x), 2)]
+        problem = cp.Problem(cp.Minimize(0), links)
+        for stage, formulation in zip(stages, formulations, strict=True):
+            problem += stage.unit / unit * formulation.problem
+    models = [form.model for stage in stages for form in stage.risks.values()]
     # For these, Clarabel's own choice of factorisation is at least twice as slow.
-    light = all(x.root.size < SMALL_ENTRIES or sparse_factors(x) for x in models)
+    light = len(stages) > 1 or all(x.root.size < SMALL_ENTRIES or sparse_factors(x) for x in models)
     if attempt.solver == "clarabel" and light:
         attempt = attempt._replace(settings=attempt.settings | {"direct_solve_method": "qdldl"})
-    run(formulation.problem, attempt, deadline)
-    claim = _claim(program, formulation, cached)
-    if not np.abs(claim.weights).max() < 1e12:
-        raise CheckFailedError("not finite")
-    for dust in _DUST:
-        polished = replace(claim, weights=polish(program, claim.weights, dust))
-        try:
-            return check(program, polished, attempt.solver)
-        except CheckFailedError as error:
-            failure = error
-    raise failure
+    run(problem, attempt, deadline)
+    steps = int(problem.solver_stats.num_iters or 0)
+    claims = [_claim(*pair, unit, steps, cached) for pair in zip(stages, formulations, strict=True)]
+    claims[1::2] = (
+        replace(each, link=unit * link.dual_value)
+        for each, link in zip(claims[1::2], links, strict=True)
+    )
+    return claims
 
 
-def _claim(program: Program, formulation: Formulation, cached: bool) -> Candidate:
+def _claim(
+    program: Program, formulation: Formulation, unit: float, steps: int, cached: bool
+) -> Candidate:
     def dual(constraint: Any) -> Vector:
-        value: Vector = np.atleast_1d(constraint.dual_value) * program.unit
+        value: Vector = np.atleast_1d(constraint.dual_value) * unit
         return value
 
     row_duals = [
@@ -123,14 +135,12 @@ def _claim(program: Program, formulation: Formulation, cached: bool) -> Candidat
     for b, sides in enumerate(formulation.block_constraints):
         for side, groups, constraint in sides:
             block_duals[b][groups] += side * dual(constraint)
-    return Candidate(
-        weights=np.array(formulation.weights.value),
-        row_duals=np.array(row_duals),
-        iterations=int(formulation.problem.solver_stats.num_iters or 0),
-        block_duals=block_duals,
-        risk_prices=risk_prices,
-        concentration_prices={
-            index: dual(covered) for index, covered in formulation.concentration_constraints.items()
-        },
-        cached=cached,
-    )
+    prices = {}
+    for number, constraint in formulation.priced_constraints.items():
+        priced = program.terms[number].form
+        prices[number] = dual(constraint) / priced.unit()
+        if isinstance(priced, forms.LogSum):
+            prices[number] = np.zeros(program.size)
+            prices[number][priced.budgets > 0] = dual(constraint)
+    weights = np.array(formulation.weights.value)
+    return Candidate(weights, np.array(row_duals), steps, block_duals, risk_prices, prices, cached)

@@ -115,7 +115,7 @@ class Concentration(StandIn):
         shares = np.zeros(claim.weights.size)
         shares[self._above] = duals.get(self._index, 0.0)
         shares[self._window] = [duals[self, asset] for asset in self._window.tolist()]
-        claim.concentration_prices[self._index] = shares
+        claim.prices[self._index] = shares
 
     def _widen(self, sizes: Vector) -> None:
         ranked = np.argsort(-sizes, kind="stable")
