@@ -8,9 +8,11 @@ import numpy as np
 
 from service.deadline import Deadline
 from service.errors import InvalidInputError
-from service.model.program import Program
+from service.model.program import Program, Stages
 from service.solvers.check import check
 from service.solvers.conic import solver as conic
+from service.solvers.interior import solver as interior
+from service.solvers.polish import polished
 from service.solvers.solution import (
     CheckFailedError,
     LooksUnsolvableError,
@@ -19,15 +21,11 @@ from service.solvers.solution import (
     WarmStart,
 )
 from service.solvers.structured import solver as structured
+from service.solvers.tails import Claimer, on_working_sets
 
 
-def require_solver_fits(program: Program, options: SolveOptions) -> None:
-    obstacle = None
-    if options.solver == "structured":
-        obstacle = structured.uncovered(program)
-    elif options.solver == "osqp":
-        obstacle = conic.not_quadratic(program)
-    if obstacle:
+def require_solver_fits(stages: Stages, options: SolveOptions) -> None:
+    if obstacle := _obstacle(options.solver, stages):
         raise InvalidInputError(
             f"The {options.solver} solver cannot take {obstacle}. Use auto or clarabel.",
             "/options/solver",
@@ -37,52 +35,79 @@ def require_solver_fits(program: Program, options: SolveOptions) -> None:
 def solve_checked(
     program: Program, options: SolveOptions, warm: WarmStart | None = None, persist: bool = False
 ) -> Solution:
+    return solve_stages((program,), options, warm, persist)[0]
+
+
+def solve_stages(
+    stages: Stages, options: SolveOptions, warm: WarmStart | None = None, persist: bool = False
+) -> list[Solution]:
     """Raises `CheckFailedError` if all fail. The first sign that there is no solution is
     raised at once, for a diagnosis, unless asked to `persist`."""
-    lower, upper = program.hard_bounds
-    if np.count_nonzero(lower > upper):
+    if any(np.count_nonzero(np.greater(*stage.hard_bounds)) for stage in stages):
         raise LooksUnsolvableError("per-asset bounds cross")
     reasons: list[str] = []
-    for attempt in _attempts(program, options, warm):
+    for attempt in _attempts(stages, options, warm):
         options.deadline.enforce()
         try:
-            solution = attempt()
+            solutions = attempt()
         except CheckFailedError as error:
             if isinstance(error, LooksUnsolvableError) and not persist:
                 raise
             reasons.append(str(error))
         else:
-            if solution.solver == structured.NAME and not reasons:
-                return solution
-            reason = None if solution.solver == structured.NAME else _why(program, options, reasons)
-            return replace(solution, fallbacks=len(reasons), reason=reason)
+            own = solutions[0].solver == structured.NAME
+            if own and not reasons:
+                return solutions
+            reason = None if own else _why(stages, options, reasons)
+            return [replace(x, fallbacks=len(reasons), reason=reason) for x in solutions]
     options.deadline.enforce()
     raise CheckFailedError("; ".join(reasons))
 
 
-def _why(program: Program, options: SolveOptions, failures: list[str]) -> str:
+def _obstacle(solver: str, stages: Stages) -> str | None:
+    if solver == structured.NAME:
+        needed = interior.is_needed(stages)
+        return interior.uncovered(stages) if needed else structured.uncovered(stages[0])
+    return next(filter(None, map(conic.not_quadratic, stages)), None) if solver == "osqp" else None
+
+
+def _why(stages: Stages, options: SolveOptions, failures: list[str]) -> str:
     if options.solver in ("clarabel", "osqp"):
         return f"options.solver asked for {options.solver}."
-    if obstacle := structured.uncovered(program):
+    if obstacle := _obstacle(structured.NAME, stages):
         return f"The structured solver does not take {obstacle}."
     return f"The structured solver's answer did not pass the check: {failures[0]}."
 
 
 def _attempts(
-    program: Program, options: SolveOptions, warm: WarmStart | None
-) -> Iterator[Callable[[], Solution]]:
+    stages: Stages, options: SolveOptions, warm: WarmStart | None
+) -> Iterator[Callable[[], list[Solution]]]:
     """The chosen solver first, then the others."""
-    order = dict.fromkeys((options.solver, "structured", "clarabel", "osqp"))
-    for name in order:
-        if name == "structured" and not structured.uncovered(program):
-            yield partial(_structured, program, warm, options.deadline)
-            if warm is not None:
-                yield partial(_structured, program, None, options.deadline)
-        elif name == "clarabel" or (name == "osqp" and not conic.not_quadratic(program)):
+    deadline = options.deadline
+    for name in dict.fromkeys((options.solver, structured.NAME, "clarabel", "osqp")):
+        if name == "auto" or _obstacle(name, stages):
+            continue
+        if name != structured.NAME:
             for attempt in conic.CLARABEL if name == "clarabel" else conic.OSQP:
-                yield partial(conic.solve, program, attempt, options.deadline)
+                claimer = partial(conic.claim, attempt, deadline)
+                yield partial(_from_inside, claimer, stages, warm, name)
+        elif interior.is_needed(stages):
+            yield partial(_from_inside, partial(interior.claim, deadline), stages, warm, name)
+        else:
+            for start in (warm, None) if warm else (None,):
+                yield partial(_by_kernels, stages[0], start, deadline)
 
 
-def _structured(program: Program, warm: WarmStart | None, deadline: Deadline) -> Solution:
+def _by_kernels(program: Program, warm: WarmStart | None, deadline: Deadline) -> list[Solution]:
     claim = structured.StructuredSolver(program).solve(warm, deadline)
-    return check(program, claim, structured.NAME)
+    return [check(program, claim, structured.NAME)]
+
+
+def _from_inside(
+    claimer: Claimer, stages: Stages, warm: WarmStart | None, name: str
+) -> list[Solution]:
+    size = stages[0].size
+    start = warm.weights if warm else np.full(size, 1 / size)
+    # Our own method ends nearer to the optimum, and its dust is in proportion to the weights.
+    fineness = min(1.0, 10 / size) if name == structured.NAME else 1.0
+    return polished(stages, on_working_sets(claimer, stages, start), name, fineness)

@@ -1,0 +1,1 @@
+"""An interior-point method for what couples periods or scenarios, and for logarithms."""
