@@ -1,11 +1,18 @@
 """Solve a problem's convex program for whichever objective it has."""
 
+from contextlib import suppress
+
+import numpy as np
+
 from service.construction.optimum import Solved
 from service.construction.sharpe import solve_sharpe
+from service.model.arrays import Vector
 from service.model.problem import Problem
 from service.model.program import Program
+from service.solvers.check import check
 from service.solvers.diagnosis import solve_or_explain
-from service.solvers.solution import SolveOptions, WarmStart
+from service.solvers.solution import Candidate, CheckFailedError, Solution, SolveOptions, WarmStart
+from service.solvers.structured.solver import NAME
 
 
 def solve_convex(
@@ -13,5 +20,17 @@ def solve_convex(
 ) -> Solved:
     if problem.objective.kind == "max_sharpe":
         return solve_sharpe(problem, program, options, warm)
-    solution = solve_or_explain(problem, program, options, warm)
+    solution = (
+        None if problem.target is None else solve_from_guess(program, problem.target, options)
+    )
+    solution = solution or solve_or_explain(problem, program, options, warm)
     return Solved(program, solution, solution.gap)
+
+
+def solve_from_guess(program: Program, weights: Vector, options: SolveOptions) -> Solution | None:
+    """The optimum without limits or costs, if the check finds that they leave it optimal."""
+    if options.solver in ("auto", NAME):
+        blocks = {b: np.zeros(block.lower.size) for b, block in enumerate(program.blocks)}
+        with suppress(CheckFailedError):
+            return check(program, Candidate(weights, np.zeros(len(program.rows)), 0, blocks), NAME)
+    return None

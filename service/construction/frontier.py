@@ -11,7 +11,7 @@ from service.construction.optimum import Optimum
 from service.errors import NoSolutionFoundError, UnboundedError
 from service.model import limits
 from service.model.arrays import Vector
-from service.model.limit import Limit
+from service.model.limit import Limit, Quantity
 from service.model.problem import Objective, Problem
 from service.model.source import Source
 from service.model.widening import Widening, widened
@@ -29,9 +29,12 @@ class FrontierPoint(NamedTuple):
 def frontier(
     problem: Problem, options: SolveOptions, targets: int | Sequence[float], source: Source
 ) -> list[FrontierPoint]:
-    """`targets` caps worst-case risk at each point, or is a number of evenly spaced points.
+    """`targets` caps the objective's risk at each point, or is a number of evenly spaced points.
     `source` is where the lowest cap was given; no other can be infeasible before it."""
-    risk = problem.worst_case_risk(problem.objective.centre)
+    risk, objective = problem.aim, problem.objective
+    quantity: Quantity = limits.Risk(active=objective.active)
+    if objective.measure is not None:
+        quantity = limits.ScenarioRisk(objective.measure, objective.level, active=objective.active)
     least = _least_risk(problem, options)
     lowest = risk.value(least.weights)
     if isinstance(targets, int):
@@ -47,9 +50,7 @@ def frontier(
     last = least
     for target in sorted(set(targets)):
         if abs(target - lowest) > margin:
-            cap = Limit(
-                TARGET, limits.Risk(active=problem.objective.active), upper=target, source=source
-            )
+            cap = Limit(TARGET, quantity, upper=target, source=source)
             try:
                 last = optimize(problem.with_limits(cap), options, warm)
                 warm = last.solved.solution.warm_start
@@ -73,6 +74,11 @@ def giving_way(problem: Problem, options: SolveOptions) -> tuple[Problem, tuple[
 
 def _least_risk(problem: Problem, options: SolveOptions) -> Optimum:
     """Costs and soft limits would pull this end away from the least risk, so they are left out."""
-    objective = Objective("min_variance", 0.0, 0.0, active=problem.objective.active)
+    objective = replace(
+        problem.objective, hold_scale=0.0, trade_scale=0.0, risk_aversion=0.0, tax_scale=1.0
+    )
+    objective = replace(
+        objective, kind="min_scenario_risk" if objective.measure else "min_variance"
+    )
     hard = tuple(limit for limit in problem.limits if not limit.soft)
     return optimize(replace(problem, objective=objective, limits=hard), options)

@@ -15,7 +15,7 @@ from service.construction.optimum import Solved
 from service.model import forms
 from service.model.arrays import Matrix, Vector
 from service.model.covariance import rank_of
-from service.model.own_terms import Centre, OwnTerms
+from service.model.own_terms import OwnTerms
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program
 from service.model.risk import RiskModel
@@ -39,7 +39,7 @@ class Shares(NamedTuple):
 def limit_shares(problem: Problem, solved: Solved) -> Shares:
     weights, risk = solved.solution.weights, solved.program.risk
     x, alpha = weights - risk.origin, problem.forecast.mean - problem.forecast.risk_free
-    sought = alpha * (problem.objective.kind != "min_variance")
+    sought = alpha * problem.objective.seeks_return
     slopes = _Slopes(problem, solved, sought)
     inverse = _inverse(problem.risk)
 
@@ -73,11 +73,13 @@ class _Slopes:
         ):
             if dual and isinstance(row.form, forms.Risk):
                 self._add_risk(program, row.limit, row.form, dual)
-            elif dual and isinstance(row.form, forms.LargestSum):
-                shares = solution.concentration_prices[index]
-                self._add(row.limit, forms.OwnSum(shares, Centre.ZERO, self._places[0]), 1.0)
+            elif dual and isinstance(row.form, forms.Priced):
+                self._add(row.limit, solution.below[index], dual)
             elif dual and isinstance(row.form, forms.Separable):
                 self._add(row.limit, row.form, dual)
+        for number, (form, price) in enumerate(program.charges):
+            below = solution.below.get(~number)
+            self._add(INTERNAL, below or forms.Linear(form.gradient(self._weights)), price)
         for block, duals in zip(program.blocks, solution.block_duals, strict=True):
             self._add(block.limit, block.form.weighted(duals), 1.0)
         for box, duals in zip(program.boxes, solution.box_duals, strict=True):

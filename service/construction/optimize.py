@@ -1,7 +1,15 @@
 """The one entry point from a problem to its optimum, for requests and back-tests alike."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from service.construction.optimum import Optimum
+from service.construction.plans.solve import optimize_plan
 from service.construction.relaxation import solve_as_given, solve_giving_way
+from service.construction.risk_budgets import require_variance
+from service.model.hierarchy import hierarchical_weights
+from service.model.plan import Plan
 from service.model.problem import Problem
 from service.model.translation import to_program
 from service.solvers.solution import SolveOptions, WarmStart
@@ -9,9 +17,22 @@ from service.solvers.solve import require_solver_fits
 
 
 def optimize(problem: Problem, options: SolveOptions, warm: WarmStart | None = None) -> Optimum:
-    """If limits gave way, the optimum is that of `widened(problem, optimum.relaxed)`."""
+    if problem.horizon is not None:
+        return optimize_plan(Plan.over_horizon(problem), options)[0]
+    if problem.objective.kind == "hierarchical":
+        problem = _with_hierarchy(problem)
     program = to_program(problem)
-    require_solver_fits(program, options)
+    require_solver_fits((program,), options)
     if any(limit.relax_order is not None for limit in problem.limits):
         return solve_giving_way(problem, program, options, warm)
     return solve_as_given(problem, program, options, warm)
+
+
+def _with_hierarchy(problem: Problem) -> Problem:
+    """The assets that can trade share what the others leave."""
+    free = np.ones(problem.size, dtype=bool) if problem.frozen is None else ~problem.frozen
+    require_variance(problem, free)
+    target = problem.holdings * ~free
+    covariance = problem.risk.covariance()[np.ix_(free, free)]
+    target[free] = max(1 - target.sum(), 0.0) * hierarchical_weights(covariance)
+    return replace(problem, target=target)

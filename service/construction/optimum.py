@@ -33,6 +33,7 @@ class LimitDual(NamedTuple):
 
 @dataclass(frozen=True)
 class Optimum:
+    problem: Problem  # as it was solved: with limits that gave way, a target, a price of budgets
     solved: Solved
     evaluation: Evaluation
     duals: list[LimitDual]
@@ -72,7 +73,7 @@ def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum
             each = np.zeros(problem.size)
         each = scale * each + 0.0  # adding zero clears negative zeros
         duals.append(LimitDual(float(each[np.abs(each).argmax()]), each))
-    return Optimum(solved, evaluate(problem, solution.weights), duals, proven)
+    return Optimum(problem, solved, evaluate(problem, solution.weights), duals, proven)
 
 
 def variance_price(program: Program, solution: Solution) -> float:

@@ -8,6 +8,7 @@ from service.construction.convex import solve_convex
 from service.construction.nonconvex.conflicts import cures_by_search
 from service.construction.nonconvex.solve import solve_nonconvex
 from service.construction.optimum import Optimum, to_optimum
+from service.construction.risk_budgets import solve_risk_budgets
 from service.errors import InfeasibleError, NoSolutionFoundError, SolverFailedError
 from service.model.evaluation import evaluate
 from service.model.problem import Problem
@@ -29,6 +30,8 @@ _ROOM = (0.0, 1e-3, 1e-2)
 def solve_as_given(
     problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
 ) -> Optimum:
+    if problem.objective.kind == "risk_budget":
+        return solve_risk_budgets(problem, program, options)
     if problem.convex:
         return to_optimum(problem, solve_convex(problem, program, options, warm))
     return solve_nonconvex(problem, program, options, warm)
@@ -153,6 +156,7 @@ def _as_needed(problem: Problem, optimum: Optimum, index: int) -> Optimum:
         w._replace(amount=min(w.amount, needed)) if w.limit == index else w for w in optimum.relaxed
     )
     relaxed = tuple(widening for widening in narrower if widening.amount)
+    wider = widened(problem, relaxed)
     return replace(
-        optimum, relaxed=relaxed, evaluation=evaluate(widened(problem, relaxed), optimum.weights)
+        optimum, problem=wider, relaxed=relaxed, evaluation=evaluate(wider, optimum.weights)
     )

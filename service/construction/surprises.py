@@ -20,11 +20,12 @@ _HEDGED = 1e-4  # risk, as a share of what the positions would have if they move
 _WORTH_TRADING = 0.02  # as a sum of absolute trades
 
 
-def surprises(problem: Problem, optimum: Optimum, options: SolveOptions) -> list[Notice]:
+def surprises(optimum: Optimum, options: SolveOptions) -> list[Notice]:
+    problem, planned = optimum.problem, optimum.solved.solution.onward is not None
     return [
         *_without_a_budget(problem, optimum),
         *_without_risk(problem, optimum),
-        *_frozen_by_costs(problem, optimum.weights, options),
+        *([] if planned else _frozen_by_costs(problem, optimum.weights, options)),
     ]
 
 
@@ -32,11 +33,15 @@ def _without_a_budget(problem: Problem, optimum: Optimum) -> list[Notice]:
     weights, objective = optimum.weights, problem.objective
     cash = 1 - float(weights.sum())
     limits = [limit for limit in problem.limits if limit.quantity.kind == "cash"]
-    if objective.kind == "min_variance" and not objective.active:
+    if objective.kind in ("min_variance", "min_scenario_risk") and not objective.active:
         meant = any(limit.upper < 1 or limit.lower >= 1 for limit in limits)
         if meant or np.abs(weights).sum() > _DUST:
             return []
-        finding = "The least variance is all in cash, since no cash limit has a max below 1."
+        finding = (
+            f"The least {_lessened(problem)} is all in cash, since no cash limit has a max below 1."
+        )
+    elif not objective.seeks_return and not objective.active and not limits and abs(cash) > _DUST:
+        finding = f"No cash limit was given, so cash is {percent(cash)} of the portfolio."
     elif limits or cash > -_DUST or not _borrows_unasked(problem, weights):
         return []
     else:
@@ -77,7 +82,7 @@ def _without_risk(problem: Problem, optimum: Optimum) -> list[Notice]:
 def _frozen_by_costs(problem: Problem, weights: Vector, options: SolveOptions) -> list[Notice]:
     """No trade is a normal answer where a book's forecasts are weighed against its costs."""
     objective, costs = problem.objective, problem.costs
-    if objective.kind != "min_variance" and problem.holdings.any():
+    if objective.kind == "risk_budget" or (objective.seeks_return and problem.holdings.any()):
         return []
     kinks = costs.of_trading(problem.holdings).coefficients
     if (weights != problem.holdings).any() or not objective.trade_scale * np.max(
@@ -93,10 +98,14 @@ def _frozen_by_costs(problem: Problem, weights: Vector, options: SolveOptions) -
         pass  # so it would certainly trade
     except MarkowitzError:
         return []
-    gain = "variance" if objective.kind == "min_variance" else "return"
+    gain = "return" if objective.seeks_return else _lessened(problem)
     message = (
         f"Nothing is traded, because the spread outweighs one period's gain in {gain}. If "
         "positions are held for many periods, set objective.trade_scale to 1 over their number, "
         "or to 0 to ignore costs."
     )
     return [Notice("costs_prevent_trading", message, "/objective/trade_scale")]
+
+
+def _lessened(problem: Problem) -> str:
+    return "variance" if problem.objective.measure is None else "risk"

@@ -30,7 +30,7 @@ class Prices:
     weights: Vector  # risk limits that are not among the variances are tangents here
     rows: Vector
     blocks: tuple[Vector, ...]
-    concentrations: dict[int, Vector]
+    below: dict[int, forms.Separable]  # what stands for each row or charge of a `Priced` form
     thetas: Vector  # by variance; with the next, the prices of its common and robust parts
     exposures: tuple[Vector, ...]
     counts: Vector
@@ -98,10 +98,13 @@ class Bounds:
             if j not in covered and (
                 dual := float(_clipped(dual, row.lower, row.upper, row.priority))
             ):
-                value += _add_row(own, row, dual, at, prices.concentrations.get(j))
+                value += _add_row(own, row, dual, at, prices.below.get(j))
                 constants = (
                     constants + dual * pieces.fees if row.limit in pieces.costed else constants
                 )
+        for number, (form, price) in enumerate(program.charges):
+            assert isinstance(form, forms.Priced)
+            value += _add(own, prices.below.get(~number) or form.below(None, at), price, at)
         for block, duals in zip(program.blocks, prices.blocks, strict=True):
             duals = _clipped(duals, block.lower, block.upper, block.priority)
             bounds = np.where(duals > 0, block.upper, np.where(duals < 0, block.lower, 0.0))
@@ -140,12 +143,12 @@ def _add(own: OwnTerms, form: forms.Separable, price: float, at: Vector) -> floa
     return price * form.value(at)
 
 
-def _add_row(own: OwnTerms, row: Row, dual: float, at: Vector, shares: Vector | None) -> float:
+def _add_row(
+    own: OwnTerms, row: Row, dual: float, at: Vector, below: forms.Separable | None
+) -> float:
     form, bound = row.form, dual * (row.upper if dual > 0 else row.lower)
-    if isinstance(form, forms.LargestSum):
-        shares = np.clip(np.zeros(at.size) if shares is None else shares, 0, dual)
-        shares *= dual * form.count / max(float(shares.sum()), dual * form.count)
-        return _add(own, forms.OwnSum(shares, 0, own.places[0]), 1.0, at) - bound
+    if isinstance(form, forms.Priced):
+        form = below or form.below(None, at)
     if isinstance(form, forms.Risk):
         parts, model = form.parts(at), form.model
         parts *= dual / (sqrt(parts @ parts) or inf)

@@ -33,7 +33,7 @@ def prices_of(bounds: Bounds, solution: Solution, allowed: Mask) -> Prices:
         signs = (each.slopes(allowed.shape) * allowed).sum(axis=0) * (allowed.sum(axis=0) == 1)
         links[each.units] = duals[each.groups] + dual * signs[each.units]
     return Prices(
-        *(weights, rows, blocks, solution.concentration_prices, np.array(thetas), tuple(exposures)),
+        *(weights, rows, blocks, solution.below, np.array(thetas), tuple(exposures)),
         *(np.zeros(2), gains, large, links),
     )
 

@@ -162,4 +162,5 @@ class Pieces:
         large = [x.parts(allowed) for x in self.large]
         rows, blocks = rows + [x for x, _ in large], (*program.blocks, *(x for _, x in large))
         parts = tuple(rows), program.boxes, blocks, constant, program.cash_return
-        return Program(own, program.risk, program.risk_aversion, *parts).with_box(lower, upper)
+        whole = Program(own, program.risk, program.risk_aversion, *parts, charges=program.charges)
+        return whole.with_box(lower, upper)

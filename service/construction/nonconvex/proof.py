@@ -54,7 +54,7 @@ class Proof:
         covered = {j for variance in risks for j in variance.rows}
         self._solving = bool(program.blocks) or any(
             not isinstance(row.form, forms.Separable) and j not in covered
-            for j, row in enumerate(program.rows)
+            for j, row in program.terms.items()
         )
         self._highest, self._visits = highest, 0
         self._scale = float(

@@ -15,6 +15,7 @@ from service.construction.nonconvex.swaps import swaps
 from service.construction.nonconvex.variances import variances
 from service.model.arrays import Indices, Mask
 from service.model.program import Program
+from service.solvers.interior.solver import is_needed
 from service.solvers.solution import CheckFailedError, Solution, SolveOptions
 from service.solvers.solve import solve_checked
 from service.solvers.structured.solver import uncovered
@@ -39,7 +40,8 @@ class Search:
     def __init__(self, program: Program, pieces: Pieces, options: SolveOptions) -> None:
         self.program, self.pieces, self.options = program, pieces, options
         self.bounds = Bounds(program, pieces, variances(program, None, inf))
-        self._slow = bool(uncovered(program)) or options.solver in ("clarabel", "osqp")
+        general = options.solver in ("clarabel", "osqp")
+        self._slow = general or bool(uncovered(program)) or is_needed((program,))
         self._seen: dict[bytes, float] = {}
         self.best: Trial | None = None
         self.work = 0.0  # in about microseconds. It is counted, so that no clock steers the search

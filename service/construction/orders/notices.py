@@ -121,11 +121,9 @@ def _oversized_lots(
 def _cost(problem: Problem, optimum: Optimum, fill: Fill) -> list[Notice]:
     ideal, rounded = optimum.evaluation, fill.evaluation
     loss, volatility = ideal.objective - rounded.objective, problem.risk.typical_volatility
-    notable = {
-        "min_variance": (_NOTABLE_RISK * volatility) ** 2,
-        "max_return": _NOTABLE_RETURN * volatility,
-        "max_sharpe": _NOTABLE_RETURN,
-    }[problem.objective.kind]
+    squared = (_NOTABLE_RISK * volatility) ** 2
+    notables = {"min_variance": squared, "hierarchical": squared, "max_sharpe": _NOTABLE_RETURN}
+    notable = notables.get(problem.objective.kind, _NOTABLE_RETURN * volatility)
     if loss <= max(_COSTLY * abs(ideal.objective), notable):
         return []
     what = "tracking error" if problem.objective.active else "risk"

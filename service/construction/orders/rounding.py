@@ -12,6 +12,7 @@ import numpy as np
 from service.construction.account import Account
 from service.construction.optimum import Solved
 from service.construction.orders.exact import ExactSearch
+from service.construction.orders.fill import fill
 from service.construction.orders.grid import Grid
 from service.construction.orders.groups import with_few_groups_as_rows
 from service.construction.orders.improvement import Improvement
@@ -19,6 +20,7 @@ from service.construction.orders.measures import Measures
 from service.construction.orders.nonconvex import with_nonconvex_terms
 from service.construction.orders.ranking import Level, Ranking
 from service.construction.orders.search import Search
+from service.construction.orders.tangents import about_target, cuts
 from service.deadline import Deadline
 from service.model.arrays import Indices, Mask, Vector
 from service.model.problem import Problem
@@ -27,6 +29,7 @@ from service.model.translation import to_program
 
 _MOST_EXACT = 80  # assets that the mixed-integer program may move
 _MOST_FOR_EQUALITIES = 12  # with more, meeting one exactly is a hopeless sum of subsets
+_MOST_CUTS = 8  # roundings, for a limit on scenarios that is only known by its tangents
 _REACH = 4  # how far it may move each, in multiples of the dearest lot or of the miss
 
 
@@ -34,11 +37,36 @@ def round_to_lots(
     problem: Problem, account: Account, target: Vector, solved: Solved | None, deadline: Deadline
 ) -> Vector:
     """Signed orders in shares. `solved` is the solve that gave the target, if one did."""
-    program = with_nonconvex_terms(problem, to_program(problem), target)
-    program, duals = with_few_groups_as_rows(program, solved)
+    given = with_nonconvex_terms(problem, to_program(problem), target)
     if solved is not None:
         # For a Sharpe ratio, this aversion makes the program agree with it near the target.
-        program = replace(program, risk_aversion=solved.program.risk_aversion)
+        given = replace(given, risk_aversion=solved.program.risk_aversion)
+    program, duals = with_few_groups_as_rows(about_target(given, solved, target), solved)
+    tries: list[Vector] = []
+    for _ in range(_MOST_CUTS):
+        tries.append(orders := _orders(problem, account, program, duals, target, deadline))
+        weights = problem.holdings + orders * account.prices / account.value
+        if not (more := cuts(given, program, weights)) or deadline.remaining <= 0:
+            break
+        tighter = {cut.limit: cut.upper for cut in more}
+        rows = (row._replace(upper=tighter.get(row.limit, row.upper)) for row in program.rows)
+        program, duals = replace(program, rows=(*rows, *more)), np.append(duals, [0.0] * len(more))
+    return min(tries, key=lambda x: _breach(problem, account, x)) if tries[1:] else orders
+
+
+def _breach(problem: Problem, account: Account, orders: Vector) -> tuple[int, float]:
+    filled = fill(problem, account, orders)
+    return len(filled.breaches), sum(filled.evaluation.limits[i].violation for i in filled.breaches)
+
+
+def _orders(
+    problem: Problem,
+    account: Account,
+    program: Program,
+    duals: Vector,
+    target: Vector,
+    deadline: Deadline,
+) -> Vector:
     grid = Grid(problem, program, account, target)
     measures = Measures(problem, program, grid, account.cash / account.value)
     rounding = _Rounding(measures, program, duals, grid.nearest, deadline)

@@ -1,0 +1,74 @@
+"""Scenarios, logarithms and later periods, as a quadratic model that the rounding can measure."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from service.construction.optimum import Solved
+from service.model import forms
+from service.model.arrays import Vector
+from service.model.own_terms import OwnTerms
+from service.model.program import Charge, Program, Row
+
+_LEAST_RISK = 0.01  # of a typical asset's
+_ROOM = 1.2  # times what a tangent missed by
+
+
+def about_target(program: Program, solved: Solved | None, target: Vector) -> Program:
+    """Each becomes its tangent. Their curvature is that of the variance about the target."""
+    if solved is None:
+        return program
+    theirs, solution = solved.program, solved.solution
+    if solution.onward is not None:
+        program = program.tilted(solution.onward)
+    priced = {row.limit: j for j, row in enumerate(theirs.rows)}
+    rows, curving = list(program.rows), list(program.charges)
+    for j, row in enumerate(rows):
+        if isinstance(row.form, forms.ScenarioRisk):
+            below = solution.below.get(priced[row.limit]) or row.form.below(None, target)
+            rows[j] = row._replace(form=below)
+            curving.append(Charge(row.form, solution.row_duals[priced[row.limit]]))
+    if not curving:
+        return program
+    own, constant = program.own.copy(), program.constant
+    for c, (form, price) in enumerate(program.charges):
+        (solution.below.get(~c) or forms.Linear(form.gradient(target))).add_to(own, price)
+        constant -= price * form.value(target)
+        if isinstance(form, forms.LogSum):
+            squares = form.budgets / np.where(form.budgets > 0, 2 * target**2, 1.0)
+            forms.OwnSum(None, 0, target, squares=squares).add_to(own, price)
+    constant += float((own.values(target) - program.own.values(target)).sum())
+    program = replace(program, own=own, rows=tuple(rows), charges=(), constant=constant)
+    return program if program.risk_aversion else _tracking(program, curving, target)
+
+
+def _tracking(program: Program, curving: list[Charge], target: Vector) -> Program:
+    risk, own = program.risk, program.own
+    volatility = max(risk.value(target), _LEAST_RISK * risk.unit())
+    sizes = (
+        price * max(abs(form.value(target)), volatility)
+        for form, price in curving
+        if not isinstance(form, forms.LogSum)
+    )
+    return replace(
+        program,
+        own=OwnTerms(np.vstack((own.places, target)), np.vstack((own.layers, 0 * target))),
+        risk=forms.Risk(risk.model, 0.0, len(own.places), target),
+        risk_aversion=sum(sizes) / (2 * volatility**2),
+    )
+
+
+def cuts(given: Program, model: Program, weights: Vector) -> list[Row]:
+    """For each hard limit on scenarios that these weights break: its tangent there, with some room
+    for what the `model`'s rows could not see."""
+    found = []
+    for row in given.rows:
+        if isinstance(row.form, forms.ScenarioRisk) and row.priority == inf:
+            value = row.form.value(weights)
+            if row.violation(value):
+                seen = max(x.form.value(weights) for x in model.rows if x.limit == row.limit)
+                upper = min(x.upper for x in model.rows if x.limit == row.limit)
+                upper = min(upper, row.upper - _ROOM * (value - seen))
+                found.append(row._replace(form=row.form.below(None, weights), upper=upper))
+    return found
