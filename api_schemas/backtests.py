@@ -133,6 +133,10 @@ class PolicyForecast(Uncertainty, CovarianceOptions):
     """Map each date's means onto a Gaussian by rank."""
     risk_free: Number | None = None
     """The return on cash per trading period. Defaults to what the market's cash rate pays."""
+    scenario_window: Annotated[int, Field(ge=2, le=sizes.DATES), Whole] = 500
+    """For scenario risk: how many dates' returns, up to each date, are the scenarios."""
+    mean_decay: Fraction = 1.0
+    """With a `horizon`: the share of each mean above cash that is left one period later."""
     min_history: Count = 20
     """How many returns an asset needs before the policy trades it. The default gives way to
     an earlier `start`, down to 2; with `risk_models` it is 0, unless the mean is `historical`."""
@@ -177,6 +181,8 @@ class Policy(Request):
     """As in an optimize request."""
     groups: Groups | None = None
     """As in an optimize request; here, or beside the policy."""
+    horizon: Annotated[int, Field(ge=1, le=sizes.PLAN_PERIODS), Whole] = 1
+    """Plan this many periods ahead on each date, and trade the first."""
     periods_per_year: PeriodsPerYear | None = None
     """Rebalances per year, for annual limits. Defaults to what their spacing shows: 252 on
     weekdays, 365.25 on all days, and 52, 12, 4 or 1."""

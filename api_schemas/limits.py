@@ -20,6 +20,7 @@ from api_schemas.common import (
     Whole,
 )
 from api_schemas.risk_models import RiskModel
+from api_schemas.scenarios import DEFAULT_LEVEL, Level, Measure
 
 
 class HardLimit(Request):
@@ -128,6 +129,16 @@ class RiskLimit(Capped, ActiveOption):
     """Instead of the request's, as for a stressed regime."""
     benchmark: PerAsset | None = None
     """Instead of the request's. It makes the limit active. Assets left out have 0."""
+
+
+class ScenarioRiskLimit(Capped, ActiveOption):
+    """Bounds a measure of risk over the scenarios, as a fraction of portfolio value."""
+
+    kind: Literal["scenario_risk"]
+    measure: Measure = "cvar"
+    """A loss is positive."""
+    level: Level = DEFAULT_LEVEL
+    """For `cvar` and `cdar`: the probability that lies outside the tail."""
 
 
 class TradingCostLimit(Capped):
@@ -278,7 +289,8 @@ Limit = TypeAliasType(
         | TradingCostLimit
         | EffectiveHoldingsLimit
         | LargeHoldingsLimit
-        | RealizedGainLimit,
+        | RealizedGainLimit
+        | ScenarioRiskLimit,
         Field(discriminator="kind"),
     ],
 )

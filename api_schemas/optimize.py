@@ -1,8 +1,8 @@
 """Requests to /optimize, /optimize/batch and /frontier."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from api_schemas import sizes
 from api_schemas.common import (
@@ -20,9 +20,11 @@ from api_schemas.common import (
 )
 from api_schemas.limits import Limits
 from api_schemas.risk_models import RiskModel
+from api_schemas.scenarios import DEFAULT_LEVEL, Level, Measure, Scenarios
 from api_schemas.tax import Tax, TaxLots
 
 PeriodsPerYear = Annotated[float, Field(ge=0.01, le=1e8)]
+ALLOCATIONS = ("risk_budget", "hierarchical")  # the objectives that aim at certain weights
 
 
 class Portfolio(Request):
@@ -97,18 +99,39 @@ class Costs(CostRates):
 class Objective(Request):
     """What to maximise."""
 
-    kind: Literal["max_return", "min_variance", "max_sharpe"] = "max_return"
-    """Worst-case net return, minus worst-case variance, or net excess return over risk."""
+    kind: Literal[
+        "max_return",
+        "min_variance",
+        "max_sharpe",
+        "min_scenario_risk",
+        "risk_budget",
+        "hierarchical",
+    ] = "max_return"
+    """Worst-case net return, minus worst-case variance, net excess return over risk, or minus a
+    `measure`; or given shares of risk, or hierarchical risk parity."""
     hold_scale: NonNegative = 1.0
     """Multiplies the holding cost. No unit."""
     trade_scale: NonNegative = 1.0
-    """Multiplies the trading cost. No unit."""
+    """Multiplies the trading cost. No unit. Left out, it is 0 for `risk_budget` and
+    `hierarchical`."""
     risk_aversion: NonNegative = 0.0
     """Return given up per unit of worst-case variance. For `max_return` only."""
     active: bool = False
     """Measure return and variance on weights minus the benchmark."""
     tax_scale: NonNegative = 1.0
     """Multiplies the tax. No unit."""
+    measure: Measure | None = None
+    """For `min_scenario_risk`, where it defaults to `cvar`; or the risk of a frontier."""
+    level: Level = DEFAULT_LEVEL
+    """For `cvar` and `cdar`: the probability that lies outside the tail."""
+    budgets: PerAsset | None = None
+    """For `risk_budget`: each asset's share of risk, in any unit. Default to equal ones."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allocate_whatever_it_costs(cls, data: Any) -> Any:
+        allocates = isinstance(data, dict) and data.get("kind") in ALLOCATIONS
+        return {"trade_scale": 0.0} | data if allocates else data
 
 
 class Options(Request):
@@ -142,9 +165,11 @@ class OptimizeRequest(Request):
     groups: Groups | None = None
     """Classifications by name, such as sector or issuer, for `group` limits."""
     forecast: Forecast = Field(default_factory=Forecast)
-    """Expected returns. Optional only when minimising variance."""
-    risk_model: RiskModel
-    """The covariance of per-period returns."""
+    """Expected returns. Needed for `max_return` and `max_sharpe`."""
+    risk_model: RiskModel | None = None
+    """The covariance of per-period returns. Defaults to that of the scenarios."""
+    scenarios: Scenarios | None = None
+    """For scenario risk. Default to those of a stored `risk_model`."""
     costs: Costs = Field(default_factory=Costs)
     """Trading and holding costs. Default to none."""
     tax: Tax | None = None
@@ -158,14 +183,15 @@ class OptimizeRequest(Request):
 
 
 class FrontierRequest(OptimizeRequest):
-    """An optimize request, to be solved at several levels of worst-case risk."""
+    """An optimize request, to be solved at several levels of worst-case risk, or of the
+    objective's `measure`."""
 
     points: Annotated[int, Field(ge=2, le=sizes.FRONTIER_POINTS), Whole] | None = None
     """How many points, evenly spaced in risk from least risk to most return. Defaults to 20."""
     risk_targets: (
         Annotated[list[NonNegative], Field(min_length=1, max_length=sizes.FRONTIER_POINTS)] | None
     ) = None
-    """Instead of `points`: caps on worst-case risk per period."""
+    """Instead of `points`: caps on that risk per period."""
     annual_risk_targets: (
         Annotated[list[NonNegative], Field(min_length=1, max_length=sizes.FRONTIER_POINTS)] | None
     ) = None

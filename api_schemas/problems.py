@@ -66,6 +66,8 @@ class Problem(Response):
     """When infeasible, a minimal set of hard limits that cannot hold together."""
     conflicting_groups: dict[str, list[str]] | None = omitted()
     """For each group limit among them, by name, the groups that take part."""
+    conflicting_periods: dict[str, list[int]] | None = omitted()
+    """In a plan: for each of them, by name, the periods that take part, counted from 0."""
     relaxations: list[Relaxation] | None = omitted()
     """When infeasible, a smallest widening that makes the request solvable."""
     alternatives: list[Alternative] | None = omitted()

@@ -47,6 +47,44 @@ class Figures(Response):
     """With a factor model: the rest; the two add in squares."""
 
 
+class ScenarioFigures(Response):
+    """Risk over the scenarios, as fractions of portfolio value. A loss is positive."""
+
+    level: float
+    """The objective's."""
+    active: bool
+    """Whether these are of the return above the benchmark's, as the objective is."""
+    value_at_risk: float
+    """The least loss that is exceeded with a probability of at most 1 - `level`."""
+    cvar: float
+    """The mean loss in that tail."""
+    worst_loss: float
+    """Among the scenarios that have a probability."""
+    mean_absolute_deviation: float
+    """From the mean return."""
+    semideviation: float
+    """The root of the mean squared shortfall from the mean return."""
+    max_drawdown: float
+    """The largest fall of the returns' running sum, in row order."""
+    cdar: float
+    """The mean of the worst 1 - `level` of its drawdowns."""
+
+
+class Allocation(Response):
+    """How risk is shared out, for `risk_budget` and `hierarchical`. Arrays are by asset."""
+
+    risk_shares: list[float]
+    """Each weight times the slope of worst-case risk in it, over that risk. They add up to 1."""
+    budgets: list[float] | None = omitted()
+    """The shares that were asked for, over the assets that may be held."""
+    budget_price: float | None = omitted()
+    """What multiplies the budgets' logarithms in the objective, as volatility per period."""
+    hierarchical_weights: list[float] | None = omitted()
+    """The weights without limits or costs."""
+    tracking_error: float | None = omitted()
+    """The volatility per period of the difference from those."""
+
+
 class Summary(Figures):
     """The portfolio's forecast figures, as fractions of its value per period."""
 
@@ -60,6 +98,10 @@ class Summary(Figures):
     """With `tax`: what the sales owe, unscaled; negative for a credit. Cash does not pay it."""
     realized_gain: float | None = omitted()
     """With `tax`: their net gain, without losses that a wash sale disallows."""
+    scenarios: ScenarioFigures | None = omitted()
+    """With scenarios."""
+    allocation: Allocation | None = omitted()
+    """For `risk_budget` and `hierarchical`."""
     annualized: Figures
     """Returns, turnover and costs times the periods per year; risks and Sharpe times its root."""
 
@@ -313,7 +355,7 @@ class FrontierPoint(Target):
     """The best portfolio at one level of risk."""
 
     risk_target: float
-    """The cap on worst-case risk per period; active risk when the objective is active."""
+    """The cap on worst-case risk per period, or on the `measure`; active if the objective is."""
 
 
 class FrontierResponse(Answer):
@@ -323,5 +365,7 @@ class FrontierResponse(Answer):
     """As in the request."""
     relaxed: list[Relaxation] | None = omitted()
     """How limits with a `relax_order` gave way to each other, if any did."""
+    measure: str | None = omitted()
+    """The measure over scenarios that the points cap, if they do not cap worst-case risk."""
     points: list[FrontierPoint]
     """From least risk to most return, or in the order of the targets given."""

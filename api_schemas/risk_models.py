@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from api_schemas import sizes
-from api_schemas.common import FAIL_FAST, Answer, Assets, Matrix, Name, PerAsset, Request
+from api_schemas.common import FAIL_FAST, Answer, Assets, Matrix, Name, PerAsset, Request, omitted
+from api_schemas.scenarios import ScenarioData
 
 
 class RiskData(Request):
@@ -32,10 +33,12 @@ class RiskModel(RiskData):
 
 
 class RiskModelUpload(RiskData):
-    """A dense or factor model to validate, factorise and store."""
+    """A dense or factor model to validate, factorise and store; or scenarios; or both."""
 
     assets: Assets
     """The model's row order."""
+    scenarios: ScenarioData | None = None
+    """With a column for each of `assets`. Without a model, their covariance is stored as one."""
     repair_covariance: bool = False
     """Project an indefinite matrix and warn, instead of refusing it."""
 
@@ -51,6 +54,8 @@ class StoredRiskModel(Answer):
     """The assets covered; a request may use any of them."""
     factors: list[str]
     """The factors' names; empty for a dense model."""
+    scenarios: int | None = omitted()
+    """How many scenarios are stored with it."""
     size_bytes: int
     """What it counts towards the quota, in bytes."""
     created_at: datetime

@@ -40,6 +40,7 @@ _ON_ASSETS: dict[str, Any] = {"assets": _ASSETS}
 EXAMPLES: dict[str, dict[str, Any]] = {
     "optimize": OPTIMIZE,
     "optimize_batch": {"requests": [OPTIMIZE]},
+    "optimize_plan": OPTIMIZE | {"periods": [{}, {"forecast": {"mean": [x / 2 for x in _MEAN]}}]},
     "frontier": OPTIMIZE | {"limits": _LIMITS[:2], "points": 5},
     "rebalance": {
         "market": _STUDY["market"],

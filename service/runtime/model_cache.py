@@ -9,9 +9,10 @@ from cachetools import LRUCache
 
 from service.errors import StorageUnavailableError
 from service.model.risk import Factors, NamedRiskModel, RiskModel
+from service.model.scenarios import Scenarios
 from service.runtime.store.models import ModelRecord, ModelStore
 
-FORMAT = 1
+FORMAT = 2  # it adds scenarios; a model without them is still written as 1
 _BYTES_PER_NAME = 160  # the string, and its place in the index
 
 
@@ -24,8 +25,13 @@ def save_model(store: ModelStore, tenant: str, model_id: str, named: NamedRiskMo
             "covariance_root": factors.covariance_root,
             "specific": model.specific,
         }
+    if named.scenarios is not None:
+        arrays |= {
+            "returns": named.scenarios.returns,
+            "probabilities": named.scenarios.probabilities,
+        }
     header = {
-        "format": FORMAT,
+        "format": 1 if named.scenarios is None else FORMAT,
         "assets": named.assets,
         "factors": list(factors.names) if factors else [],
         "shapes": {name: array.shape for name, array in arrays.items()},
@@ -68,11 +74,16 @@ def load_model(part: Callable[[str], bytearray]) -> NamedRiskModel:
         name: np.frombuffer(part(name), "<f8").reshape(shape)
         for name, shape in header["shapes"].items()
     }
-    if not header["factors"]:
-        return NamedRiskModel(header["assets"], RiskModel.from_root(arrays["root"]))
-    factors = Factors(tuple(header["factors"]), arrays["loadings"], arrays["covariance_root"])
-    return NamedRiskModel(header["assets"], RiskModel.from_factors(factors, arrays["specific"]))
+    if header["factors"]:
+        factors = Factors(tuple(header["factors"]), arrays["loadings"], arrays["covariance_root"])
+        model = RiskModel.from_factors(factors, arrays["specific"])
+    else:
+        model = RiskModel.from_root(arrays["root"])
+    scenarios = (
+        Scenarios(arrays["returns"], arrays["probabilities"]) if "returns" in arrays else None
+    )
+    return NamedRiskModel(header["assets"], model, scenarios)
 
 
 def _size(named: NamedRiskModel) -> int:
-    return named.model.nbytes + _BYTES_PER_NAME * len(named.assets)
+    return named.nbytes + _BYTES_PER_NAME * len(named.assets)

@@ -8,13 +8,14 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-__all__ = ["estimates", "forecasts", "optimize", "rebalance", "risk_models", "studies"]
+__all__ = ["estimates", "forecasts", "optimize", "plans", "rebalance", "risk_models", "studies"]
 
 if TYPE_CHECKING:
     from service.api.operations import (
         estimates,
         forecasts,
         optimize,
+        plans,
         rebalance,
         risk_models,
         studies,

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from api_schemas import backtests, forecasts, jobs, optimize, rebalance, results, risk_models
+from api_schemas import backtests, forecasts, jobs, optimize, plans, rebalance, results, risk_models
 from api_schemas.lookups import ById, JobPage, JobPaging, Paging, RiskModelPage
 from service.api import operations as run
 from service.api.operations import stored
@@ -21,6 +21,12 @@ FRONTIER = Computation(
     function=lambda request, context: run.optimize.run_frontier(
         request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
 )
+PLAN = Computation(
+    "POST /optimize/plan", "optimize_plan", "Plan trades over several periods",
+    request=plans.PlanRequest, response=plans.PlanResponse,
+    function=lambda request, context: run.plans.run_plan(
+        request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
+)
 REBALANCE = Computation(
     "POST /rebalance", "rebalance", "Trade a back-test's policy on its last date",
     request=rebalance.RebalanceRequest, response=rebalance.RebalanceResponse,
@@ -32,6 +38,7 @@ _PORTFOLIOS: list[Operation] = [
     Batch(
         "POST /optimize/batch", "optimize_batch", "Optimise many portfolios at once",
         request=optimize.BatchRequest, response=results.BatchResponse, each=OPTIMIZE),
+    PLAN,
     FRONTIER,
     REBALANCE,
 ]

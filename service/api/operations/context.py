@@ -65,7 +65,7 @@ class Context:
             from service.runtime.model_cache import load_model
 
             model = load_model(partial(self.storage.jobs.model_part, self.job, model_id))
-            self.reserve(model.model.nbytes)
+            self.reserve(model.nbytes)
             return model
         record = self.storage.models.find(self.tenant, model_id)  # so a deletion shows at once
         self.models_used.append(record)

@@ -7,8 +7,8 @@ from service.api.reading.arrays import MatrixValue, Universe
 from service.api.reading.characteristics import read_characteristics
 from service.api.reading.estimators import read_covariance_spec, read_historical
 from service.api.reading.market import Histories, priced_rows
-from service.api.reading.plausibility import check_returns
 from service.api.reading.price_moves import check_price_moves
+from service.api.reading.returns import check_returns
 from service.api.reading.risk import require_dense_size
 from service.api.reading.units import check_half_life
 from service.api.writing.results import answer_fields

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from math import sqrt
 
 from api_schemas import sizes
@@ -14,9 +13,11 @@ from service.api.reading.problem import Rebalance, read_rebalance
 from service.api.reading.risk import ModelLookup
 from service.api.writing.problems import write_relaxation
 from service.api.writing.results import answer_fields, target_fields, write_optimum
+from service.construction.account import Account
 from service.construction.frontier import frontier, giving_way
 from service.construction.optimize import optimize
-from service.construction.orders.fill import fill
+from service.construction.optimum import Optimum
+from service.construction.orders.fill import Fill, fill
 from service.construction.orders.notices import order_notices
 from service.construction.orders.rounding import round_to_lots
 from service.construction.surprises import surprises
@@ -27,7 +28,7 @@ from service.model.evaluation import evaluate
 from service.model.notice import Notice, carried
 from service.model.problem import Problem
 from service.model.source import Field, Source
-from service.model.widening import Widening, widened
+from service.model.widening import Widening
 from service.solvers.advice import gave_way, relaxation_of
 from service.solvers.solution import SolveOptions
 
@@ -49,23 +50,31 @@ def answer_rebalance(
     with carried(rebalance.notices) as notices:
         optimum = optimize(problem, options)
     seconds = time.perf_counter() - started
-    relaxed = _relaxed(problem, optimum.relaxed, notices)
-    if relaxed:
-        rebalance = replace(rebalance, problem=(problem := widened(problem, optimum.relaxed)))
-    notices += [*optimum.solved.notices, *surprises(problem, optimum, options)]
-    target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
-    filled = None
-    if account := rebalance.account:
-        orders = round_to_lots(problem, account, target, solved, deadline)
-        filled = fill(problem, account, orders)
-        notices += order_notices(problem, account, optimum, filled)
+    relaxed = write_relaxed(problem, optimum.relaxed, notices)
+    notices += [*optimum.solved.notices, *surprises(optimum, options)]
+    account = rebalance.account
+    filled = orders_of(optimum, account, deadline, notices, given) if account else None
     answer = write_optimum(rebalance, optimum, filled, seconds)
     if relaxed:
         answer.relaxed = relaxed
     return answer
 
 
-def _relaxed(
+def orders_of(
+    optimum: Optimum,
+    account: Account,
+    deadline: Deadline,
+    notices: list[Notice],
+    given: Vector | None = None,
+) -> Fill:
+    problem = optimum.problem
+    target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
+    filled = fill(problem, account, round_to_lots(problem, account, target, solved, deadline))
+    notices += order_notices(problem, account, optimum, filled)
+    return filled
+
+
+def write_relaxed(
     problem: Problem, widenings: Sequence[Widening], notices: list[Notice]
 ) -> list[Relaxation] | None:
     if not widenings:
@@ -78,7 +87,7 @@ def _relaxed(
 def run_frontier(
     request: FrontierRequest, lookup: ModelLookup, deadline: Deadline
 ) -> FrontierResponse:
-    if request.objective.kind != "max_return":
+    if request.objective.kind not in ("max_return", "min_scenario_risk"):
         detail = "A frontier maximises return at each level of risk. Use max_return."
         raise InvalidInputError(detail, "/objective/kind")
     if request.options.solver == "osqp":
@@ -86,10 +95,13 @@ def run_frontier(
         raise InvalidInputError(detail, "/options/solver")
     targets = _targets(request)
     rebalance = read_rebalance(request, lookup)
+    if (measure := rebalance.problem.objective.measure) and request.annual_risk_targets:
+        detail = f"The measure {measure} has no annual figure. Use risk_targets, per period."
+        raise InvalidInputError(detail, "/annual_risk_targets")
     options = SolveOptions(request.options.solver, deadline, gap=rebalance.options.gap)
     with carried(rebalance.notices), _every_target(request) as lowest:
         problem, widenings = giving_way(rebalance.problem, options)
-        relaxed = _relaxed(rebalance.problem, widenings, rebalance.notices)
+        relaxed = write_relaxed(rebalance.problem, widenings, rebalance.notices)
         found = frontier(problem, options, targets, lowest)
     points = []
     for point in found:
@@ -97,7 +109,11 @@ def run_frontier(
         fields = target_fields(problem, point.weights, evaluation, point.proven)
         points.append(FrontierPoint(**fields, risk_target=point.risk_target))
     return FrontierResponse(
-        **answer_fields(rebalance.notices), assets=request.assets, relaxed=relaxed, points=points
+        **answer_fields(rebalance.notices),
+        assets=request.assets,
+        relaxed=relaxed,
+        measure=measure,
+        points=points,
     )
 
 

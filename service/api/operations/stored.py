@@ -23,7 +23,8 @@ def list_risk_models(paging: Paging, context: Context) -> RiskModelPage:
 def get_risk_model(target: ById, context: Context) -> StoredRiskModel:
     record = context.storage.models.find(context.tenant, target.id)
     header = context.storage.models.header(record)
-    return write_model(record, header["assets"], header["factors"])
+    scenarios = header["shapes"].get("returns", [None])[0]
+    return write_model(record, header["assets"], header["factors"], scenarios)
 
 
 def delete_risk_model(target: ById, context: Context) -> None:

@@ -122,11 +122,12 @@ def matrix(
     rows: Sequence[str],
     columns: Sequence[str],
     gaps: bool = False,
+    most: int = sizes.MATRIX_ENTRIES,
 ) -> Matrix:
     """`rows` and `columns` name what each stands for. With `gaps`, null and NaN pass as NaN."""
     shape = (len(rows), len(columns))
-    if shape[0] * shape[1] > sizes.MATRIX_ENTRIES:
-        raise TooLargeError(f"A matrix has at most {sizes.MATRIX_ENTRIES:,} entries.", pointer)
+    if shape[0] * shape[1] > most:
+        raise TooLargeError(f"A matrix has at most {most:,} entries.", pointer)
     given = shape_of(value)
     if given[0] != shape[0] or (isinstance(value, PackedMatrix) and given != shape):
         raise InvalidInputError(

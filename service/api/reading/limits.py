@@ -14,6 +14,7 @@ from service.api.reading.arrays import Universe
 from service.api.reading.quantities import LimitContext, read_quantity
 from service.errors import InvalidInputError, TooLargeError, listed
 from service.model.arrays import Vector, names_where
+from service.model.forms.scenario_risk import TAILS
 from service.model.limit import Limit, Quantity
 from service.model.limits import Group, annual_scale
 from service.model.notice import Notice
@@ -134,8 +135,8 @@ def _bound(
         present = bound[np.isfinite(bound)]
         lowest, highest = (present.min(), present.max()) if present.size else (0.0, 0.0)
     ranged = "min" in fields and "max" in fields and fields.get("side", "net") == "net"
-    if lowest < 0 and not ranged and kind != "realized_gain":
-        what = f"{fields['side']} sum" if kind == "group" else kind
+    if lowest < 0 and not ranged and fields.get("measure", kind) not in ("realized_gain", *TAILS):
+        what = f"{fields['side']} sum" if kind == "group" else fields.get("measure", kind)
         detail = f"A {what} is never negative, so its {side} cannot be {lowest:.8g}."
         i = int(np.argmax(bound == lowest))
         raise InvalidInputError(detail, context.universe.entry_pointer(given, pointer, i))

@@ -9,6 +9,7 @@ from api_schemas import backtests, forecasts, sizes
 from api_schemas.common import PackedMatrix
 from api_schemas.limits import RiskLimit
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
+from api_schemas.plans import PlanRequest
 from api_schemas.rebalance import RebalanceRequest
 from api_schemas.risk_models import RiskData, RiskModelUpload
 from service.api.reading.policy_rules import weights_source
@@ -18,6 +19,7 @@ from service.runtime.settings import MIB
 _PER_BODY_BYTE, _PER_JSON_VALUE = 2, 60
 _PER_MODEL_ENTRY = 28  # its root, its loadings, and a solver's copy
 _PER_CONIC_ENTRY = 400
+_PER_SCENARIO_ENTRY = 12  # itself, and a working set of tails
 _PER_ASSET, _PER_ASSET_LIMIT = 2500, 40
 _PER_ANSWERED = 110  # a number as a Python float, and as JSON
 _PER_HISTORY_ENTRY = 70
@@ -47,7 +49,9 @@ def to_answer(request: BaseModel) -> int:
         case OptimizeRequest():
             return _rebalance(request)
         case RiskModelUpload():
-            return _PER_MODEL_ENTRY * _model_entries(request)
+            return _PER_MODEL_ENTRY * _model_entries(
+                request
+            ) + _PER_SCENARIO_ENTRY * _scenario_entries(request)
         case forecasts.CovarianceRequest():
             assets = len(request.assets)
             answered = assets * _factors(request, assets)
@@ -111,6 +115,12 @@ def _rebalance(request: OptimizeRequest) -> int:
     needed = entries * (_PER_CONIC_ENTRY if conic else _PER_MODEL_ENTRY)
     needed += assets * (_PER_ASSET + _PER_ASSET_LIMIT * len(request.limits))
     needed += 4 * _PER_ANSWERED * assets * sum(limit.kind == "group" for limit in request.limits)
+    if isinstance(request, PlanRequest):
+        rows = sum(len(request.limits if x.limits is None else x.limits) for x in request.periods)
+        needed = len(request.periods) * (needed + 40 * assets * rows)
+    kinds = [getattr(x, "measure", None) for x in (request.objective, *request.limits)]
+    whole = sum(kind not in (None, "cvar", "worst_loss") for kind in kinds)
+    needed += _scenario_entries(request) * (_PER_SCENARIO_ENTRY + _PER_CONIC_ENTRY * whole)
     if request.options.attribution:
         shares = min(assets * (len(request.limits) + 2), sizes.ATTRIBUTED_ENTRIES)
         needed += 2 * _PER_ANSWERED * shares + 40 * assets * len(request.limits)
@@ -120,8 +130,12 @@ def _rebalance(request: OptimizeRequest) -> int:
     return needed
 
 
-def _model_entries(model: RiskData) -> int:
-    return _entries(model.covariance) + _entries(model.loadings)
+def _scenario_entries(request: OptimizeRequest | RiskModelUpload) -> int:
+    return _entries(request.scenarios.returns) if request.scenarios else 0
+
+
+def _model_entries(model: RiskData | None) -> int:
+    return _entries(model.covariance) + _entries(model.loadings) if model else 0
 
 
 def _entries(matrix: list[list[float]] | list[list[float | None]] | PackedMatrix | None) -> int:

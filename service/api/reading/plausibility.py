@@ -7,6 +7,8 @@ import numpy as np
 
 from service.api.reading import units
 from service.api.reading.price_moves import check_price_moves
+from service.api.reading.returns import typical_volatility
+from service.api.reading.scenarios import check_tails
 from service.backtest.calendar import Clock, Dates, observed_periods
 from service.backtest.market import Market
 from service.backtest.policy import Policy
@@ -19,14 +21,15 @@ from service.model.problem import Problem
 
 _MIXED_UNITS = 50.0  # between the typical sizes of two forecasts
 _LARGEST_MARKET = 1.5  # as a sum of weights
-_SMALLEST_PRICE = 0.5  # a typical return above this is a price, or one plus a return
 
 
 def check_problem(problem: Problem, value: float | None) -> list[Notice]:
     forecast, costs, periods = problem.forecast, problem.costs, problem.periods_per_year
     volatility = units.median(problem.risk.volatility)
     notices = [
-        *units.check_volatility(volatility, periods, "/risk_model"),
+        *units.check_volatility(
+            volatility, periods, "/risk_model" if problem.scenarios is None else ""
+        ),
         *units.check_mean(forecast.mean, periods, "/forecast/mean"),
         *units.check_cash_return(forecast.risk_free, periods, "/forecast/risk_free"),
         *units.check_fees(costs.short, costs.borrow, periods, "/costs"),
@@ -72,16 +75,6 @@ def check_market(market: Market) -> list[Notice]:
         *units.check_fixed_fees(market.optional_rates.get("fixed"), "/market"),
         *check_price_moves(market.returns, market.assets, market.dates, "/market/prices"),
     ]
-
-
-def check_returns(returns: Matrix, pointer: str) -> list[Notice]:
-    if (typical := units.median(returns)) > _SMALLEST_PRICE:
-        message = (
-            f"The typical return is {typical:.4g}, or {typical:.0%} a period. Send prices as "
-            "`prices`, and a return of 1% as 0.01."
-        )
-        return [Notice("looks_like_prices", message, pointer)]
-    return units.check_volatility(typical_volatility(returns), None, pointer)
 
 
 def check_forecasts(several: Sequence[Matrix], at: str) -> list[Notice]:
@@ -145,6 +138,16 @@ def check_policy(policy: Policy, volatility: float) -> list[Notice]:
     return notices
 
 
+def check_policy_tails(policy: Policy, first: int) -> list[Notice]:
+    """On row `first`, which has the fewest scenarios. Those that overlap count as one."""
+    if isinstance(policy, GivenWeights) or not policy.uses_scenarios:
+        return []
+    count = max(min(first, policy.forecast.scenario_window) // policy.span, 1)
+    remedy = "That is on the first date: start later, raise scenario_window, or lower the level."
+    chances = np.full(count, 1 / count)
+    return list(check_tails(policy.objective, "/policy/objective", policy.limits, chances, remedy))
+
+
 def check_start(policy: Policy, market: Market, first: int | None) -> list[Notice]:
     """`first` is the row of the first risk estimate, if risk is estimated."""
     if isinstance(policy, GivenWeights):
@@ -180,12 +183,6 @@ def check_clock(clock: Clock, stated: float | None, simulated: Dates) -> list[No
         f"but over the whole run they come {observed:.0f} a year. Keep to one calendar throughout."
     )
     return [Notice("periods_mismatch", message, "/market/dates")]
-
-
-def typical_volatility(returns: Matrix) -> float:
-    counts = (~np.isnan(returns)).sum(axis=0)
-    squares = np.nansum(returns**2, axis=0)[counts > 0]
-    return units.median(np.sqrt(squares / counts[counts > 0]))
 
 
 def _check_uncertainty(uncertainty: Vector, periods: float, at: str) -> list[Notice]:

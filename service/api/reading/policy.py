@@ -1,11 +1,13 @@
 """A back-test's policy, as given or with some of its parameters changed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from api_schemas import backtests as schemas
+from api_schemas import sizes
 from api_schemas.common import nearest_hint
 from service.api.reading.arrays import Universe
 from service.api.reading.document import validate
@@ -16,23 +18,21 @@ from service.api.reading.estimators import (
 )
 from service.api.reading.groups import Classification
 from service.api.reading.limits import limit_names, read_limits
+from service.api.reading.objective import read_objective, require_convex
+from service.api.reading.plan import require_additive
 from service.api.reading.policy_rules import weights_source
 from service.api.reading.portfolio import require_fractions
-from service.api.reading.problem import (
-    read_impact,
-    read_mean_uncertainty,
-    read_objective,
-    read_optional_rates,
-)
 from service.api.reading.quantities import LimitContext
+from service.api.reading.rates import read_impact, read_mean_uncertainty, read_optional_rates
 from service.api.reading.risk import require_dense_size
 from service.backtest.calendar import Clock
 from service.backtest.policy import CostRule, ForecastRule, Optimizing, Policy
 from service.backtest.study import Parameters
 from service.backtest.weights import GivenWeights
-from service.errors import InvalidInputError
+from service.errors import InvalidInputError, TooLargeError
 from service.forecasts.covariance.estimator import Characteristics
 from service.model.notice import Notice
+from service.model.problem import Horizon
 from service.model.risk import RiskModel
 
 
@@ -56,6 +56,7 @@ class PolicyMaker:
     supplied_factors: tuple[str, ...] | None  # with supplied risk models, those that all have
     groups: dict[str, Classification]
     own_models: dict[int, RiskModel]  # of limits, by index, for the trading period
+    market_rates: Mapping[str, Any]
 
     @property
     def optimizes(self) -> bool:
@@ -88,7 +89,7 @@ class PolicyMaker:
         sections["forecast.historical"] = document["forecast"]["historical"] or {}
         names = (f"limits.{name}" for name in limit_names(self.given.limits))
         sections |= dict(zip(names, document["limits"], strict=True))
-        return {
+        return {"horizon": self.given.horizon} | {
             f"{section}.{key}": value
             for section, fields in sections.items()
             for key, value in fields.items()
@@ -105,7 +106,7 @@ class PolicyMaker:
         if section.startswith("limits."):
             index = limit_names(self.given.limits).index(section.removeprefix("limits."))
             return document["limits"][index], key
-        for part in section.split("."):
+        for part in filter(None, section.split(".")):
             document = document.setdefault(part, {})
         return document, key
 
@@ -121,10 +122,10 @@ class PolicyMaker:
         stated = "min_history" in forecast.model_fields_set
         context = LimitContext(
             *(universe, periods, factors or None, self.has_benchmark, self.has_volume),
-            *(self.has_mean, self.has_tax, self.groups, self.own_models),
+            *(self.has_mean, self.has_tax, True, self.groups, self.own_models),
         )
         past, views, spread = forecast.historical, forecast.black_litterman, costs.half_spread
-        return Optimizing(
+        made = Optimizing(
             forecast=ForecastRule(
                 covariance=spec,
                 black_litterman=(
@@ -140,6 +141,7 @@ class PolicyMaker:
                 covariance_uncertainty=forecast.covariance_uncertainty,
                 risk_free=forecast.risk_free,
                 min_history=forecast.min_history if stated else self.min_history,
+                scenario_window=forecast.scenario_window,
             ),
             costs=CostRule(
                 half_spread=(
@@ -155,8 +157,47 @@ class PolicyMaker:
                 window=costs.window,
                 statistic=costs.statistic,
             ),
-            objective=read_objective(policy.objective, "/policy/objective", self.has_benchmark),
+            objective=read_objective(
+                policy.objective, "/policy/objective", universe, self.has_benchmark
+            ),
             limits=read_limits(policy.limits, "/policy/limits", context, notices),
             periods_per_year=periods,
             dates_per_period=self.clock.dates_per_period,
+            horizon=Horizon(policy.horizon, forecast.mean_decay) if policy.horizon > 1 else None,
         )
+        self._require_fitting_parts(policy, made)
+        return made
+
+    def _require_fitting_parts(self, policy: schemas.Policy, made: Optimizing) -> None:
+        blank, at = schemas.PolicyForecast(), "/policy/forecast"
+        if (
+            policy.forecast.mean_decay != blank.mean_decay
+            and "horizon" not in policy.model_fields_set
+        ):
+            raise InvalidInputError(
+                "mean_decay needs a policy.horizon. Add one.", f"{at}/mean_decay"
+            )
+        if policy.forecast.scenario_window != blank.scenario_window and not made.uses_scenarios:
+            detail = (
+                "Nothing in the policy uses scenarios. Add a scenario_risk limit, or remove this."
+            )
+            raise InvalidInputError(detail, f"{at}/scenario_window")
+        if made.horizon is not None:
+            require_additive(made.objective.kind, "policy.horizon", "/policy/objective/kind")
+            if policy.horizon * len(self.universe) > sizes.PLAN_WEIGHTS:
+                detail = f"The horizon times the assets may be at most {sizes.PLAN_WEIGHTS:,}."
+                raise TooLargeError(detail, "/policy/horizon")
+        if made.horizon is not None or made.objective.kind == "risk_budget":
+            own, capped = (
+                made.costs.optional_rates,
+                any(x.kind == "trading_cost" for x in policy.limits),
+            )
+            fees = {
+                f"{'/policy/costs' if name in own else '/market'}/{name}": (
+                    {**self.market_rates, **own}.get(name) is not None
+                    and (capped or made.objective.trade_scale > 0)
+                )
+                for name in ("fixed", "fixed_currency")
+            }
+            what = "policy.horizon" if made.horizon else "risk_budget"
+            require_convex(what, made.limits, fees | {"/tax": self.has_tax})

@@ -21,7 +21,7 @@ def mean_source(request: schemas.Simulation) -> str | None:
     """Which field gives the mean, once the policy's parts are found to fit together."""
     policy, blank = request.policy, schemas.Policy()
     if weights := weights_source(policy):
-        for field in ("forecast", "costs", "objective", "limits"):
+        for field in ("forecast", "costs", "objective", "limits", "horizon"):
             if getattr(policy, field) != getattr(blank, field):
                 detail = f"A policy of {weights} takes nothing else. Remove this, or the weights."
                 raise InvalidInputError(detail, f"/policy/{field}")
@@ -35,9 +35,14 @@ def mean_source(request: schemas.Simulation) -> str | None:
                 detail = f"{field} is for estimating risk, which risk_models replace. Remove one."
                 raise InvalidInputError(detail, f"/policy/forecast/{field}")
     sources = [name for name in _MEAN_SOURCES if getattr(policy.forecast, name) is not None]
-    if len(sources) > 1 or (not sources and policy.objective.kind != "min_variance"):
+    if len(sources) > 1 or (not sources and policy.objective.kind in ("max_return", "max_sharpe")):
         raise InvalidInputError(f"Give one of {', '.join(_MEAN_SOURCES)}.", "/policy/forecast")
     return sources[0] if sources else None
+
+
+def uses_scenarios(policy: schemas.Policy) -> bool:
+    kinds = {policy.objective.kind, *(limit.kind for limit in policy.limits)}
+    return bool(kinds & {"min_scenario_risk", "scenario_risk"})
 
 
 def tracks_index(request: schemas.Simulation) -> bool:
@@ -59,6 +64,8 @@ def tracks_index(request: schemas.Simulation) -> bool:
         lacking = "weights"
         if kind in ("expected_return", "max_sharpe"):
             lacking = "forecast"
+        elif kind in ("scenario_risk", "min_scenario_risk") and estimated:
+            lacking = ""
         elif kind in ("risk", "factor_exposure", "factor_beta", "max_return", "min_variance"):
             own = pointer in modelled
             lacking = "" if estimated and not own else "place in this risk model"

@@ -1,26 +1,36 @@
 """An optimize request as a problem."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
+from api_schemas import limits as limit_schemas
 from api_schemas import optimize as schemas
+from api_schemas import risk_models
 from service.api.reading.arrays import PerAssetValue, Universe
 from service.api.reading.groups import read_groups
 from service.api.reading.limits import read_limits
+from service.api.reading.objective import read_objective, require_convex
 from service.api.reading.plausibility import check_problem
 from service.api.reading.portfolio import read_portfolio, require_fractions
 from service.api.reading.quantities import LimitContext, read_own_models
+from service.api.reading.rates import read_costs, read_forecast, read_optional_rates
 from service.api.reading.risk import ModelLookup, read_risk_model
+from service.api.reading.scenarios import (
+    check_tails,
+    covariance_of,
+    read_scenarios,
+    stored_scenarios,
+)
 from service.api.reading.tax import read_tax
 from service.construction.account import Account
 from service.errors import InvalidInputError
-from service.model.arrays import Vector, quantile
-from service.model.costs import OPTIONAL_RATES, Costs, at_value, impact_from_volume
+from service.model.arrays import Vector
+from service.model.costs import Costs
+from service.model.limit import Limit
 from service.model.notice import Notice, carried
-from service.model.problem import Forecast, Objective, Problem
+from service.model.problem import Forecast, Problem
 from service.model.risk import RiskModel
+from service.model.scenarios import Scenarios
 
 
 @dataclass(frozen=True)
@@ -33,57 +43,114 @@ class Rebalance:
 
 def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Rebalance:
     with carried([]) as notices:
-        problem, account = _problem(request, lookup, notices)
-    return Rebalance(
-        request.options,
-        problem,
-        account,
-        notices + check_problem(problem, account.value if account else None),
-    )
+        reader = ProblemReader(request, lookup, notices)
+        forecast, costs = reader.forecast(request.forecast), reader.costs(request.costs)
+        limits = reader.limits(request.limits, "/limits", [(request.forecast, request.costs)])
+        problem, account = reader.problem(forecast, costs, limits), reader.account
+        if problem.objective.kind == "risk_budget":
+            fees = reader.fees(request.costs) if problem.has_charges else {}
+            require_convex("risk_budget", limits, fees | {"/tax": request.tax is not None})
+    notices += [*check_problem(problem, account.value if account else None), *reader.tails(limits)]
+    return Rebalance(request.options, problem, account, notices)
 
 
-def _problem(
-    request: schemas.OptimizeRequest, lookup: ModelLookup, notices: list[Notice]
-) -> tuple[Problem, Account | None]:
-    universe = Universe(request.assets, "/assets")
-    holdings, account = read_portfolio(request.portfolio, universe, notices)
-    benchmark = read_benchmark(request.benchmark, universe)
-    objective = read_objective(request.objective, "/objective", benchmark is not None)
-    has_mean = request.forecast.mean is not None or request.forecast.factor_mean is not None
-    if not has_mean and objective.kind != "min_variance":
-        detail = "Give mean or factor_mean; only min_variance does without a forecast."
-        raise InvalidInputError(detail, "/forecast/mean")
-    repair = request.options.repair_covariance
-    risk = read_risk_model(request.risk_model, universe, lookup, repair, notices)
-    value = account.value if account else request.portfolio.value
-    costs = _costs(request.costs, universe, risk, value)
-    context = LimitContext(
-        universe=universe,
-        periods_per_year=request.periods_per_year,
-        factors=risk.factors.names if risk.factors else None,
-        has_benchmark=benchmark is not None,
-        has_volume=costs.volume is not None,
-        has_mean=has_mean,
-        has_tax=request.tax is not None,
-        groups=read_groups(request.groups, universe, "/groups"),
-        own_models=read_own_models(
-            *(request.limits, "/limits", universe, lookup, notices),
-            *(request.risk_model, repair, request.periods_per_year),
-        ),
-    )
-    problem = Problem(
-        assets=request.assets,
-        holdings=holdings,
-        forecast=_forecast(request.forecast, universe, risk),
-        risk=risk,
-        costs=costs,
-        objective=objective,
-        limits=read_limits(request.limits, "/limits", context, notices),
-        benchmark=benchmark,
-        periods_per_year=request.periods_per_year,
-        tax=read_tax(request.tax, request.portfolio, account, universe, notices),
-    )
-    return problem, account
+class ProblemReader:
+    """Reads at once what all periods share."""
+
+    def __init__(
+        self, request: schemas.OptimizeRequest, lookup: ModelLookup, notices: list[Notice]
+    ) -> None:
+        self._request, self._lookup, self._notices = request, lookup, notices
+        self.universe = universe = Universe(request.assets, "/assets")
+        self._holdings, self.account = read_portfolio(request.portfolio, universe, notices)
+        self._benchmark = read_benchmark(request.benchmark, universe)
+        self._objective = read_objective(
+            *(request.objective, "/objective", universe, self._benchmark is not None),
+            frontier=isinstance(request, schemas.FrontierRequest),
+        )
+        self._risk, self._scenarios = self._read_risk()
+        if self._objective.measure is not None and self._scenarios is None:
+            detail = f"The measure {self._objective.measure} needs scenarios. Add them."
+            raise InvalidInputError(detail, "/scenarios")
+        self._groups = read_groups(request.groups, universe, "/groups")
+
+    def _read_risk(self) -> tuple[RiskModel, Scenarios | None]:
+        request, universe, lookup = self._request, self.universe, self._lookup
+        model, given, scenarios = request.risk_model, request.scenarios, None
+        if given is not None:
+            scenarios = read_scenarios(given, universe, lookup, self._notices)
+            model = model or (None if given.id is None else risk_models.RiskModel(id=given.id))
+        if model is None:
+            if scenarios is None:
+                raise InvalidInputError("Give a risk_model, or scenarios.", "/risk_model")
+            return covariance_of(scenarios), scenarios
+        repair = request.options.repair_covariance
+        risk = read_risk_model(model, universe, lookup, repair, self._notices)
+        if scenarios is None and model.id is not None:
+            scenarios = stored_scenarios(lookup(model.id), universe)
+        return risk, scenarios
+
+    def forecast(self, given: schemas.Forecast) -> Forecast:
+        if not _has_mean(given) and self._objective.seeks_return:
+            detail = f"Give mean or factor_mean; {self._objective.kind} needs a forecast."
+            raise InvalidInputError(detail, "/forecast/mean")
+        return read_forecast(given, self.universe, self._risk)
+
+    def costs(self, given: schemas.Costs) -> Costs:
+        value = self.account.value if self.account else self._request.portfolio.value
+        return read_costs(given, self.universe, self._risk, value)
+
+    def fees(self, given: schemas.Costs) -> dict[str, bool]:
+        """By pointer, whether any asset has that fee."""
+        rates = read_optional_rates(given, self.universe, "/costs")
+        return {f"/costs/{name}": rates[name] is not None for name in ("fixed", "fixed_currency")}
+
+    def limits(
+        self,
+        given: Sequence[limit_schemas.Limit],
+        at: str,
+        uses: Sequence[tuple[schemas.Forecast, schemas.Costs]],
+    ) -> tuple[Limit, ...]:
+        """`uses` has the forecast and costs of each period that they are for."""
+        request, factors = self._request, self._risk.factors
+        context = LimitContext(
+            universe=self.universe,
+            periods_per_year=request.periods_per_year,
+            factors=factors.names if factors else None,
+            has_benchmark=self._benchmark is not None,
+            has_volume=all(costs.volume is not None for _, costs in uses),
+            has_mean=all(_has_mean(forecast) for forecast, _ in uses),
+            has_tax=request.tax is not None,
+            has_scenarios=self._scenarios is not None,
+            groups=self._groups,
+            own_models=read_own_models(
+                *(given, at, self.universe, self._lookup, self._notices),
+                *(request.risk_model, request.options.repair_covariance, request.periods_per_year),
+            ),
+        )
+        return read_limits(given, at, context, self._notices)
+
+    def problem(self, forecast: Forecast, costs: Costs, limits: tuple[Limit, ...]) -> Problem:
+        request = self._request
+        return Problem(
+            *(request.assets, self._holdings, forecast, self._risk, costs, self._objective, limits),
+            benchmark=self._benchmark,
+            periods_per_year=request.periods_per_year,
+            tax=read_tax(
+                request.tax, request.portfolio, self.account, self.universe, self._notices
+            ),
+            scenarios=self._scenarios,
+        )
+
+    def tails(self, limits: Sequence[Limit]) -> list[Notice]:
+        if self._scenarios is None:
+            return []
+        chances, remedy = self._scenarios.probabilities, "Give more scenarios, or lower the level."
+        return list(check_tails(self._objective, "/objective", limits, chances, remedy))
+
+
+def _has_mean(given: schemas.Forecast) -> bool:
+    return given.mean is not None or given.factor_mean is not None
 
 
 def read_benchmark(given: PerAssetValue | None, universe: Universe) -> Vector | None:
@@ -92,82 +159,3 @@ def read_benchmark(given: PerAssetValue | None, universe: Universe) -> Vector | 
     benchmark = universe.vector(given, "/benchmark", 0.0)
     require_fractions(benchmark, universe, "/benchmark")
     return benchmark
-
-
-def read_objective(given: schemas.Objective, pointer: str, has_benchmark: bool) -> Objective:
-    if given.active and not has_benchmark:
-        detail = "An active objective needs a benchmark. Add one."
-        raise InvalidInputError(detail, f"{pointer}/active")
-    if given.risk_aversion and given.kind != "max_return":
-        detail = f"Risk aversion has no part in {given.kind}. Remove it, or use max_return."
-        raise InvalidInputError(detail, f"{pointer}/risk_aversion")
-    return Objective(**vars(given))
-
-
-def read_mean_uncertainty(
-    given: schemas.Uncertainty, universe: Universe, pointer: str
-) -> Vector | None:
-    if given.mean_uncertainty is None:
-        return None
-    if given.mean_uncertainty_quantile is not None:
-        detail = "Give mean_uncertainty or mean_uncertainty_quantile, not both."
-        raise InvalidInputError(detail, f"{pointer}/mean_uncertainty_quantile")
-    return universe.nonnegative(given.mean_uncertainty, f"{pointer}/mean_uncertainty")
-
-
-def read_impact(
-    given: schemas.CostRates, universe: Universe, pointer: str, has_volume: bool
-) -> Vector:
-    impact = universe.nonnegative(given.impact, f"{pointer}/impact")
-    if given.impact_scale > 0 and impact.any():
-        raise InvalidInputError("Give impact or impact_scale, not both.", f"{pointer}/impact_scale")
-    if given.impact_scale > 0 and not has_volume:
-        raise InvalidInputError("impact_scale needs volume. Add it.", f"{pointer}/impact_scale")
-    return impact
-
-
-def read_optional_rates(given: object, universe: Universe, pointer: str) -> dict[str, Any]:
-    """Those that are given, by name; with None for one that no asset has."""
-    rates = {name: rate for name in OPTIONAL_RATES if (rate := getattr(given, name)) is not None}
-    read = {k: universe.nonnegative(x, f"{pointer}/{k}") for k, x in rates.items() if x != 0}
-    return {name: read[name] if name in read and read[name].any() else None for name in rates}
-
-
-def _forecast(given: schemas.Forecast, universe: Universe, risk: RiskModel) -> Forecast:
-    mean = universe.vector(0.0 if given.mean is None else given.mean, "/forecast/mean")
-    if given.factor_mean is not None:
-        count = len(risk.factors.names) if risk.factors else 0
-        if risk.factors is None or len(given.factor_mean) != count:
-            raise InvalidInputError(
-                f"There are {len(given.factor_mean)} factor means, but the risk model has {count} "
-                "factors. Send a factor model, and one mean for each of its factors.",
-                "/forecast/factor_mean",
-            )
-        mean += risk.factors.loadings @ np.array(given.factor_mean)
-    uncertainty = read_mean_uncertainty(given, universe, "/forecast")
-    if uncertainty is None:
-        level = given.mean_uncertainty_quantile
-        uncertainty = np.full(mean.size, 0.0 if level is None else quantile(np.abs(mean), level))
-    return Forecast(mean, uncertainty, given.risk_free, given.covariance_uncertainty)
-
-
-def _costs(given: schemas.Costs, universe: Universe, risk: RiskModel, value: float | None) -> Costs:
-    rates = read_optional_rates(given, universe, "/costs")
-    if rates["fixed_currency"] is not None and value is None:
-        detail = "Fees in currency need the portfolio's value. Give portfolio.value, or use fixed."
-        raise InvalidInputError(detail, "/costs/fixed_currency")
-    impact = read_impact(given, universe, "/costs", given.volume is not None)
-    volume = None
-    if given.volume is not None:
-        remedy = " For an asset that cannot trade, add a trade limit with min and max 0."
-        volume = universe.positive(given.volume, "/costs/volume", remedy=remedy)
-        if given.impact_scale > 0:
-            impact = impact_from_volume(given.impact_scale, risk.volatility, volume)
-    return Costs(
-        half_spread=universe.nonnegative(given.half_spread, "/costs/half_spread"),
-        impact=impact,
-        short=universe.nonnegative(given.short, "/costs/short"),
-        borrow=given.borrow,
-        volume=volume,
-        **at_value(rates, value or 1.0),
-    )

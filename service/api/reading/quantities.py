@@ -13,6 +13,7 @@ from service.api.reading.arrays import Universe
 from service.api.reading.groups import Classification, check_spelling, classification
 from service.api.reading.portfolio import require_fractions
 from service.api.reading.risk import ModelLookup, read_risk_model
+from service.api.reading.scenarios import require_level_applies
 from service.errors import InvalidInputError, TooLargeError
 from service.model.arrays import Vector
 from service.model.limit import Quantity
@@ -34,6 +35,7 @@ class LimitContext:
     has_volume: bool
     has_mean: bool
     has_tax: bool = False
+    has_scenarios: bool = True
     groups: Mapping[str, Classification] = field(default_factory=dict)
     own_models: Mapping[int, RiskModel] = field(default_factory=dict)  # by the limit's index
 
@@ -87,6 +89,10 @@ def read_quantity(
     if kind == "realized_gain" and not context.has_tax:
         detail = "A realized_gain limit needs tax and portfolio.tax_lots, which back-tests lack."
         raise InvalidInputError(detail, at)
+    if isinstance(limit, schemas.ScenarioRiskLimit):
+        require_level_applies(limit.measure, limit.level, at)
+        if not context.has_scenarios:
+            raise InvalidInputError("A scenario_risk limit needs scenarios. Add them.", at)
     if "factor" in extra:
         if context.factors is None:
             raise InvalidInputError("A factor limit needs a factor risk model.", f"{at}/factor")

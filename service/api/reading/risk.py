@@ -7,8 +7,10 @@ import numpy as np
 
 from api_schemas import risk_models as schemas
 from api_schemas import sizes
+from api_schemas.common import Request
 from service.api.reading.arrays import Universe, matrix, shape_of
 from service.errors import InvalidInputError, TooLargeError, listed
+from service.model.arrays import Indices
 from service.model.covariance import checked_root
 from service.model.notice import Notice
 from service.model.risk import Factors, NamedRiskModel, RiskModel, default_factor_names
@@ -38,13 +40,16 @@ def read_named_model(
 ) -> NamedRiskModel:
     """With its own assets, which default to the universe."""
     if given.id is not None:
-        extra = [name for name, value in given if value is not None and name != "id"]
-        if extra:
-            detail = "A stored model is given by its id alone. Remove this field, or the id."
-            raise InvalidInputError(detail, f"{at}/{extra[0]}")
+        require_only_id(given, at)
         return lookup(given.id)
     own = universe if given.assets is None else Universe(given.assets, f"{at}/assets")
     return NamedRiskModel(own.names, read_risk_data(given, own, at, repair, notices))
+
+
+def require_only_id(given: Request, at: str) -> None:
+    if extra := [name for name, value in given if value is not None and name != "id"]:
+        detail = "A stored model is given by its id alone. Remove this field, or the id."
+        raise InvalidInputError(detail, f"{at}/{extra[0]}")
 
 
 def read_risk_data(
@@ -97,12 +102,15 @@ def require_dense_size(assets: int, pointer: str) -> None:
 def _aligned(named: NamedRiskModel, universe: Universe, at: str) -> RiskModel:
     if named.assets == universe.names:
         return named.model
-    places = named.places
-    missing = [name for name in universe.names if name not in places]
-    if missing:
+    pointer = None if at == "/risk_model" else at
+    return named.model.subset(places_in(named.places, universe, "The risk model does", pointer))
+
+
+def places_in(places: dict[str, int], universe: Universe, subject: str, at: str | None) -> Indices:
+    if missing := [name for name in universe.names if name not in places]:
         raise InvalidInputError(
-            f"The risk model does not cover {listed(missing)}. Add them to the model, or remove "
+            f"{subject} not cover {listed(missing)}. Add them to the model, or remove "
             "them from the universe.",
-            f"/assets/{universe.places[missing[0]]}" if at == "/risk_model" else at,
+            at or f"/assets/{universe.places[missing[0]]}",
         )
-    return named.model.subset(np.array([places[name] for name in universe.names]))
+    return np.array([places[name] for name in universe.names])

@@ -15,12 +15,18 @@ from service.api.reading.mean_sources import check_uncertainty_period, read_mean
 from service.api.reading.plausibility import (
     check_clock,
     check_policy,
+    check_policy_tails,
     check_start,
-    typical_volatility,
 )
 from service.api.reading.policy import PolicyMaker
-from service.api.reading.policy_rules import mean_source, tracks_index, weights_source
+from service.api.reading.policy_rules import (
+    mean_source,
+    tracks_index,
+    uses_scenarios,
+    weights_source,
+)
 from service.api.reading.quantities import read_own_models
+from service.api.reading.returns import typical_volatility
 from service.api.reading.risk import ModelLookup
 from service.backtest.calendar import Clock
 from service.backtest.decision import over_period
@@ -94,6 +100,7 @@ def _study(
         groups=_groups(request, universe),
         has_tax=taxed,
         own_models=_own_models(policy, universe, lookup, clock, notices),
+        market_rates=market.optional_rates,
     )
     given = maker({}, notices)
     mean, deviation = read_means(request, market, histories, clock.dates_per_year, notices)
@@ -108,6 +115,7 @@ def _study(
     )
     notices += check_uncertainty_period(given, mean, market)
     notices += check_start(given, market, None if supplied else max(first, earliest))
+    notices += check_policy_tails(given, max(first, earliest))
     stress = Stress(**vars(request.stress)) if request.stress else None
     if stress and isinstance(benchmark, np.ndarray):
         benchmark = stress.after(first, benchmark, np.isnan(benchmark))
@@ -159,7 +167,7 @@ def _min_history(request: schemas.Simulation, market: Market, notices: list[Noti
         return 0
     if "min_history" in forecast.model_fields_set:
         return forecast.min_history
-    if forecast.risk_models and not forecast.historical:
+    if forecast.risk_models and not forecast.historical and not uses_scenarios(request.policy):
         return 0
     if request.start is None or (warm_up := row_of(market, request.start)) >= forecast.min_history:
         return forecast.min_history

@@ -29,6 +29,7 @@ _PERCENT_BOUNDS = {
     **dict.fromkeys(("min_holding", "min_trade"), (1.5, inf)),
     "leverage": (inf, 100.0),
     "trading_cost": (inf, 0.2),
+    "scenario_risk": (inf, 1.0),
 }
 
 

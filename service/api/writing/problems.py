@@ -52,6 +52,7 @@ def write_problem(error: MarkowitzError) -> problems.Problem:
     elif isinstance(error, InfeasibleError):
         problem.conflicts = error.conflicts
         problem.conflicting_groups = error.groups or None
+        problem.conflicting_periods = error.periods or None
         problem.relaxations = list(map(write_relaxation, error.relaxations))
         problem.alternatives = [
             problems.Alternative(name=name, changes=_changes(changes))

@@ -10,12 +10,15 @@ from service.runtime.store.jobs import JobRecord
 from service.runtime.store.models import ModelRecord
 
 
-def write_model(record: ModelRecord, assets: list[str], factors: list[str]) -> StoredRiskModel:
+def write_model(
+    record: ModelRecord, assets: list[str], factors: list[str], scenarios: int | None
+) -> StoredRiskModel:
     return StoredRiskModel(
         id=record.id,
         kind="factor" if factors else "dense",
         assets=assets,
         factors=factors,
+        scenarios=scenarios,
         size_bytes=record.size_bytes,
         created_at=datetime.fromtimestamp(record.created_at, UTC),
         expires_at=datetime.fromtimestamp(record.expires_at, UTC),

@@ -12,7 +12,7 @@ from service.api.writing.attribution import write_attribution
 from service.api.writing.limits import write_limit, write_value
 from service.api.writing.problems import write_notices
 from service.api.writing.summary import write_summary
-from service.construction.optimum import Optimum
+from service.construction.optimum import Optimum, Solved
 from service.construction.orders.fill import Fill
 from service.construction.orders.lots import Sale
 from service.model.arrays import Vector
@@ -39,39 +39,52 @@ def target_fields(
     }
 
 
+def optimum_fields(optimum: Optimum) -> dict[str, Any]:
+    problem, solved, evaluation = optimum.problem, optimum.solved, optimum.evaluation
+    return {
+        **target_fields(problem, optimum.weights, evaluation, optimum.proven),
+        "limits": list(map(write_limit, problem.limits, evaluation.limits, optimum.duals)),
+        "budget_dual": solved.dual_scale * solved.solution.budget_dual + 0.0,
+    }
+
+
 def write_optimum(
     rebalance: Rebalance, optimum: Optimum, fill: Fill | None, seconds: float
 ) -> results.OptimizeResponse:
-    options, problem, solved = rebalance.options, rebalance.problem, optimum.solved
-    solution, evaluation = solved.solution, optimum.evaluation
-    notices = list(rebalance.notices)
-    if options.solver not in ("auto", solution.solver):
-        message = f"The answer of {options.solver} failed the check; {solution.solver}'s passed."
-        notices.append(Notice("solver_replaced", message, "/options/solver"))
-    limits = list(map(write_limit, problem.limits, evaluation.limits, optimum.duals))
+    options, problem = rebalance.options, optimum.problem
     return results.OptimizeResponse(
-        **answer_fields(notices),
-        **target_fields(problem, optimum.weights, evaluation, optimum.proven),
-        **(_order_fields(problem, fill) if fill else {}),
+        **answer_fields([*rebalance.notices, *solver_notices(optimum, options.solver)]),
+        **optimum_fields(optimum),
+        **(order_fields(problem, fill) if fill else {}),
         assets=list(problem.assets),
         periods_per_year=problem.periods_per_year,
-        limits=limits,
-        budget_dual=solved.dual_scale * solution.budget_dual + 0.0,
         attribution=write_attribution(problem, optimum) if options.attribution else None,
-        solver=results.SolverReport(
-            name=solution.solver,
-            iterations=solution.iterations,
-            gap=solved.gap,
-            bound=evaluation.objective + solved.gap,
-            cached=solution.cached,
-            seconds=seconds,
-            fallbacks=solution.fallbacks,
-            reason=solution.reason,
-        ),
+        solver=write_solver(optimum.solved, optimum.evaluation.objective, seconds),
     )
 
 
-def _order_fields(problem: Problem, fill: Fill) -> dict[str, Any]:
+def solver_notices(optimum: Optimum, asked: str) -> list[Notice]:
+    if asked in ("auto", answered := optimum.solved.solution.solver):
+        return []
+    message = f"The answer of {asked} failed the check; {answered}'s passed."
+    return [Notice("solver_replaced", message, "/options/solver")]
+
+
+def write_solver(solved: Solved, objective: float, seconds: float) -> results.SolverReport:
+    solution = solved.solution
+    return results.SolverReport(
+        name=solution.solver,
+        iterations=solution.iterations,
+        gap=solved.gap,
+        bound=objective + solved.gap,
+        cached=solution.cached,
+        seconds=seconds,
+        fallbacks=solution.fallbacks,
+        reason=solution.reason,
+    )
+
+
+def order_fields(problem: Problem, fill: Fill) -> dict[str, Any]:
     traded = np.flatnonzero(fill.orders)
     lines = zip(
         traded.tolist(), fill.orders[traded].tolist(), fill.values[traded].tolist(), strict=True

@@ -5,6 +5,7 @@ from math import sqrt
 import numpy as np
 
 from api_schemas.results import Figures, Summary
+from service.api.writing.beyond_variance import write_allocation, write_scenario_figures
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, performance
 from service.model.own_terms import Centre
@@ -48,5 +49,7 @@ def write_summary(problem: Problem, weights: Vector, evaluation: Evaluation) -> 
         factor_exposures=exposures,
         tax=realised and realised.tax + 0.0,
         realized_gain=realised and realised.gain + 0.0,
+        scenarios=write_scenario_figures(problem, weights),
+        allocation=write_allocation(problem, weights),
         annualized=Figures(**annual, sharpe=None if sharpe is None else sharpe * root),
     )

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from service.api.reading.plausibility import typical_volatility
+from service.api.reading.returns import typical_volatility
 from service.api.reading.units import median
 from service.backtest.calendar import DAYS_PER_YEAR, observed_periods
 from service.backtest.market import DAY_COUNT
