@@ -9,6 +9,7 @@ from service.backtest.calendar import DAYS_PER_YEAR
 from service.backtest.index import against_index
 from service.backtest.market import DAY_COUNT
 from service.backtest.policy import CostRule, Optimizing
+from service.backtest.scenarios import trailing_scenarios
 from service.backtest.study import Study
 from service.backtest.weights import over_members
 from service.forecasts.history import trailing
@@ -19,6 +20,7 @@ from service.model.costs import Costs, at_value, impact_from_volume
 from service.model.limit import Limit
 from service.model.problem import Forecast, Objective, Problem
 from service.model.risk import Factors, RiskModel
+from service.model.scenarios import Scenarios
 
 
 def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, dict[str, Mask]]:
@@ -62,8 +64,17 @@ def problem_at(
         benchmark=benchmark,
         frozen=None if live.all() else ~live,
         periods_per_year=policy.periods_per_year,
+        scenarios=_scenarios(study, policy, t) if policy.uses_scenarios else None,
+        horizon=policy.horizon,
     )
     return against_index(problem) if study.tracks_index else problem
+
+
+def _scenarios(study: Study, policy: Optimizing, t: int) -> Scenarios:
+    rows = slice(max(t - policy.forecast.scenario_window, 0) + 1, t + 1)
+    history = study.market.history[rows]
+    history = np.pad(history, ((0, 0), (0, int(study.tracks_index))), constant_values=1)
+    return trailing_scenarios(study.risky_returns[rows], history, policy.span)
 
 
 def _among_members(given: tuple[Limit, ...], members: Mask) -> tuple[Limit, ...]:

@@ -47,6 +47,8 @@ def against_index(problem: Problem) -> Problem:
     """`problem.risk` covers the index already, in its last row."""
     size, forecast = problem.size + 1, problem.forecast
     frozen = np.zeros(problem.size, dtype=bool) if problem.frozen is None else problem.frozen
+    if (objective := problem.objective).budgets is not None:
+        objective = replace(objective, budgets=padded(objective.budgets, size))
     return replace(
         problem,
         assets=[*problem.assets, "(index)"],
@@ -57,6 +59,7 @@ def against_index(problem: Problem) -> Problem:
             mean_uncertainty=padded(forecast.mean_uncertainty, size),
         ),
         costs=padded_costs(problem.costs, size),
+        objective=objective,
         limits=tuple(_padded_limit(limit, size) for limit in problem.limits),
         benchmark=padded(np.zeros(problem.size), size, 1.0),
         frozen=np.append(frozen, True),

@@ -13,7 +13,7 @@ from service.forecasts.history import Statistic
 from service.forecasts.means import Historical
 from service.model.arrays import Mask, Vector
 from service.model.limit import Limit
-from service.model.problem import Objective
+from service.model.problem import Horizon, Objective
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class ForecastRule:
     covariance_uncertainty: float
     risk_free: float | None
     min_history: int
+    scenario_window: int
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,17 @@ class Optimizing:
     limits: tuple[Limit, ...]
     periods_per_year: float
     dates_per_period: float  # forecasts are per date, and are scaled up to the trading period
+    horizon: Horizon | None = None
+
+    @cached_property
+    def uses_scenarios(self) -> bool:
+        kinds = (limit.quantity.kind for limit in self.limits)
+        return self.objective.measure is not None or "scenario_risk" in kinds
+
+    @property
+    def span(self) -> int:
+        """The dates in a scenario."""
+        return max(round(self.dates_per_period), 1)
 
     @cached_property
     def excluded(self) -> Mask:

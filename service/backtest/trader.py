@@ -24,7 +24,6 @@ from service.model.evaluation import evaluate
 from service.model.limits import Turnover
 from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE
-from service.model.widening import widened
 from service.model.wording import figure, label
 from service.solvers.advice import gave_way
 from service.solvers.solution import SolveOptions, WarmStart
@@ -128,7 +127,7 @@ class Trader:
                 problem, account, problem.holdings, realised
             ).violations
             return None
-        given, problem = problem, widened(problem, optimum.relaxed) if optimum.relaxed else problem
+        given, problem = problem, optimum.problem
         if self._study.lot_sizes is None:
             done = execution.in_fractions(problem, account, optimum, realised, self._solve)
         else:
