@@ -7,7 +7,7 @@ Keyword arguments are the fields of the HTTP request. They may be pandas, Polars
 """
 
 from markowitz._local import Local as _Local
-from markowitz.answers import Answer, Frontier, Portfolio, Report, Study, compare
+from markowitz.answers import Answer, Frontier, Plan, Portfolio, Report, Study, compare
 from markowitz.client import Client
 from markowitz.errors import (
     InfeasibleError,
@@ -30,6 +30,7 @@ from service import __version__
 _local = _Local()
 optimize = _local.optimize
 optimize_batch = _local.optimize_batch
+optimize_plan = _local.optimize_plan
 frontier = _local.frontier
 rebalance = _local.rebalance
 store_risk_model = _local.store_risk_model
@@ -67,6 +68,7 @@ __all__ = [
     "NoResultError",
     "NoSolutionFoundError",
     "NotFoundError",
+    "Plan",
     "Portfolio",
     "Positions",
     "Report",
@@ -98,6 +100,7 @@ __all__ = [
     "list_risk_models",
     "optimize",
     "optimize_batch",
+    "optimize_plan",
     "read_positions",
     "read_prices",
     "read_rates",

@@ -63,14 +63,17 @@ class Labels:
             yield self.ids(_square(covariance).index)
         elif isinstance(loadings := model.get("loadings"), pd.DataFrame):
             yield self.ids(loadings.index)
+        elif isinstance(returns := part(holder, "scenarios").get("returns"), pd.DataFrame):
+            yield self.ids(returns.columns)
 
     def for_want_of_any(self, holder: dict[str, Any], stored: StoredModel) -> list[str]:
         """A stored model's assets; or else the numbers of an array's rows."""
         model = part(holder, "risk_model") or holder
-        if isinstance(model.get("id"), str):
-            return stored(model["id"]).assets
+        scenarios = part(holder, "scenarios")
+        if isinstance(stored_id := model.get("id", scenarios.get("id")), str):
+            return stored(stored_id).assets
         arrays = [model.get("covariance"), model.get("loadings"), holder.get("mean")]
-        for history in (*map(holder.get, LEADING), holder.get("means")):
+        for history in (*map(holder.get, LEADING), holder.get("means"), scenarios.get("returns")):
             arrays += (
                 [history[0]] if isinstance(history, list | np.ndarray) and len(history) else []
             )

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 from api_schemas.common import Request
 from api_schemas.risk_models import StoredRiskModel
+from markowitz import _scenarios
 from markowitz._frames import from_polars, is_dated
 from markowitz._histories import Histories
 from markowitz._labels import LEADING, Labels, StoredModel, part
@@ -23,7 +24,14 @@ from service.files.packing import packed
 from service.model.notice import Notice
 
 _NAMES = ("assets", "members", "factors")
-_LISTS = ("dates", "risk_targets", "annual_risk_targets", "quantiles", "parameters")
+_LISTS = (
+    "dates",
+    "risk_targets",
+    "annual_risk_targets",
+    "quantiles",
+    "parameters",
+    "probabilities",
+)
 _PER_DATE = ("cash_rate", "benchmark_index")
 _BY_COLUMN = ("groups", "exposures")
 _BOUNDS = ("min", "max")
@@ -94,6 +102,8 @@ class _Preparation:
         holder, at = self._fields, ""
         if has_market and isinstance(holder.get("market"), dict):
             holder, at = holder["market"], "/market"
+        if "scenarios" in holder:
+            holder["scenarios"] = _scenarios.as_fields(holder["scenarios"])
         found = list(self._labels.of_data(holder, at, self._histories))
         if holder.get("assets") is None:
             found = found or [self._labels.for_want_of_any(holder, self._stored)]
@@ -102,6 +112,8 @@ class _Preparation:
             holder |= {"assets": self._assets} if self._assets else {}
         elif isinstance(holder["assets"], list | np.ndarray | pd.Series):
             self._assets = self._labels.ids(holder["assets"], f"{at}/assets")
+        if scenarios := part(holder, "scenarios"):
+            holder["scenarios"] = _scenarios.in_order(scenarios, self._assets, self._labels)
         if at and holder.get("dates") is not None:
             self._follow_dates(self._plain(holder["dates"], "dates", "/market/dates"))
         elif at and self._histories.dates:

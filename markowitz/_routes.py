@@ -11,7 +11,7 @@ from api_schemas.jobs import JobResult, JobState
 from api_schemas.results import BatchResponse
 from api_schemas.risk_models import StoredRiskModel
 from markowitz._requests import Prepared, prepare
-from markowitz.answers import Answer, Axes, Frontier, Portfolio, Report, Study
+from markowitz.answers import Answer, Axes, Frontier, Plan, Portfolio, Report, Study
 from markowitz.errors import MarkowitzError, error_for, public_errors, warn_of
 from service.api.operations.catalog import BY_NAME, OPTIMIZE
 from service.api.operations.records import Batch, Lookup, Posted, Submission
@@ -49,6 +49,7 @@ class _Route(Generic[Kind]):
 
 class Routes(ABC):
     optimize = _Route("optimize", Portfolio)
+    optimize_plan = _Route("optimize_plan", Plan)
     frontier = _Route("frontier", Frontier)
     rebalance = _Route("rebalance", Portfolio)
     store_risk_model = _Route("store_risk_model", Answer)

@@ -12,7 +12,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from api_schemas import backtest_results as studies
-from api_schemas import forecasts, results
+from api_schemas import forecasts, plans, results
 from api_schemas.common import Notice
 from service.api.writing.by_asset import BY_ASSET
 from service.reports.aim import Aim
@@ -186,6 +186,25 @@ class Portfolio(Answer):
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
+
+
+class Plan(Answer):
+    """The answer of `optimize_plan`."""
+
+    raw: plans.PlanResponse
+    objective: float
+    periods: list[Answer]
+    orders: pd.DataFrame | None
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A row per period."""
+        return pd.DataFrame([x.weights for x in self.raw.periods], columns=self._axes.index())
+
+    @property
+    def trades(self) -> pd.DataFrame:
+        """A row per period."""
+        return pd.DataFrame([x.trades for x in self.raw.periods], columns=self._axes.index())
 
 
 class Frontier(Answer):

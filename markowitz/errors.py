@@ -27,6 +27,7 @@ class MarkowitzError(Exception):
         self.conflicts, self.relaxations = problem.conflicts or [], problem.relaxations or []
         self.alternatives = problem.alternatives or []
         self.conflicting_groups = problem.conflicting_groups or {}
+        self.conflicting_periods = problem.conflicting_periods or {}
 
     def __str__(self) -> str:
         more = (f"{fault.pointer}: {fault.detail}" for fault in self.errors[1:])

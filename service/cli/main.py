@@ -63,6 +63,18 @@ def optimize(
 
 
 @app.command()
+def plan(
+    file: Annotated[Path, Argument(help="A JSON request as for POST /optimize/plan; - for stdin.")],
+    form: options.Format = None,
+    tenant: options.Tenant = DEFAULT_TENANT,
+) -> None:
+    """Plan trades over several periods, without a server."""
+    from service.cli.plan import plan_file
+
+    plan_file(file, options.chosen(form), tenant, options.settings())
+
+
+@app.command()
 def frontier(
     file: Annotated[Path, Argument(help="A JSON request as for POST /frontier; - for stdin.")],
     form: options.TableOrJson = None,

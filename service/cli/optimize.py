@@ -20,10 +20,11 @@ from service.files.access import read_file, require_writable, write_file
 from service.files.orders_csv import orders_csv
 from service.reports.aim import Aim
 from service.reports.blocks import show
+from service.reports.limit_rows import measured_as
 from service.reports.portfolio import portfolio_report
 from service.runtime.settings import Settings
 
-_GRAVE = ("orders_breach", "limits_relaxed")  # shown even beside JSON, which has them
+GRAVE = ("orders_breach", "limits_relaxed")  # shown even beside JSON, which has them
 
 
 @contextmanager
@@ -52,7 +53,7 @@ def optimize_file(
         request.options.attribution |= report is not None
         answer = OPTIMIZE.function(request, context_for(tenant, settings))
     present(answer, request.limits, Aim.of(document), form, report)
-    shown = [w for w in answer.warnings if form != "json" or w.code in _GRAVE]
+    shown = [w for w in answer.warnings if form != "json" or w.code in GRAVE]
     display.show_warnings(shown)
 
 
@@ -95,5 +96,10 @@ def frontier_file(
         (str(number), *(show(getattr(year, x), ".2%") for x in columns), show(year.sharpe, ".2f"))
         for number, year in enumerate(years, 1)
     ]
-    Console().print(display.table("A year", ("Point", *columns.values(), "Sharpe"), rows))
+    heads = ["Point", *columns.values(), "Sharpe"]
+    if answer.measure:
+        heads.append(measured_as(answer.measure, answer.points[0].summary))
+        values = (getattr(point.summary.scenarios, answer.measure) for point in answer.points)
+        rows = [(*row, show(value, ".2%")) for row, value in zip(rows, values, strict=True)]
+    Console().print(display.table("A year", heads, rows))
     display.show_warnings(answer.warnings)

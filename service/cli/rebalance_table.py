@@ -9,7 +9,7 @@ from api_schemas.rebalance import RebalanceResponse
 from api_schemas.results import OptimizeResponse, Order, Rounded, Summary
 from service.cli.display import plain, table
 from service.model.limits import annual_scale
-from service.reports.limit_rows import bounds_of, state_of, value_of
+from service.reports.limit_rows import bounds_of, measured_as, state_of, value_of
 from service.reports.portfolio import LOT_COLUMNS, VERDICTS, lot_rows, proof_of
 
 
@@ -95,7 +95,9 @@ def _figures(summary: Summary, has_mean: bool) -> str:
     gain = f"return {annual.expected_return:.1%}, " * has_mean
     tracking = "" if annual.active_risk is None else f", tracking error {annual.active_risk:.2%}"
     tax = "" if summary.tax is None else f", tax {summary.tax:z.3%}"
+    tails = summary.scenarios
+    tail = f". {measured_as('cvar', summary)}: {tails.cvar:z.2%}" if tails else ""
     return (
-        f"A year: {gain}risk {annual.risk:.1%}{tracking}. "
+        f"A year: {gain}risk {annual.risk:.1%}{tracking}{tail}. "
         f"Leverage {summary.leverage:.2f}, turnover {summary.turnover:.1%}{tax}"
     )

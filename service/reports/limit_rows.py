@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 
-from api_schemas.results import LimitResult, LimitValue, OptimizeResponse
+from api_schemas.results import LimitResult, LimitValue, OptimizeResponse, Summary
+from service.model.forms.scenario_risk import DRAWDOWNS, measure_name
 from service.model.limits import FRACTIONS, PERIODIC, annual_scale
 from service.model.wording import percent
 from service.reports.blocks import MOST_ROWS, Grid, first_of, show
@@ -13,6 +14,13 @@ _NONCONVEX = ("min_holding", "min_trade", "holdings_count", "trades_count")
 
 def number(kind: str, value: float) -> str:
     return percent(round(value, 12), 4) if kind in FRACTIONS else f"{round(value, 12):z.5g}"
+
+
+def measured_as(measure: str, summary: Summary) -> str:
+    """A measure over the scenarios, as a heading."""
+    assert summary.scenarios is not None
+    name = "active " * summary.scenarios.active + measure_name(measure, summary.scenarios.level)
+    return name[0].upper() + name[1:] + " per period" * (measure not in DRAWDOWNS)
 
 
 def value_of(row: LimitValue, scale: float) -> str:
@@ -82,8 +90,12 @@ def _gain_per_dual(
         return periods**0.5, "what the annual Sharpe ratio would gain"
     summary = answer.summary
     risk = summary.worst_case_active_risk if active else summary.worst_case_risk
-    if objective != "min_variance":
+    if objective in ("min_scenario_risk", "risk_budget"):
+        return 1e4, "the basis points that the objective would gain, in its own period"
+    if objective == "max_return":
         return 1e4 * periods, "the basis points a year that the objective would gain"
+    if summary.allocation is not None:  # the distance from the hierarchical weights
+        risk, active = summary.allocation.tracking_error, True
     gain = 1e4 * periods**0.5 / (2 * risk) if risk and risk > 1e-9 else 0.0
     return (
         gain,

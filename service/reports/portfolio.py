@@ -9,7 +9,7 @@ from api_schemas.results import Attribution, OptimizeResponse
 from service.model.wording import percent
 from service.reports.aim import Aim
 from service.reports.blocks import MOST_ROWS, Block, Charts, Folded, Grid, Tiles, first_of, show
-from service.reports.limit_rows import group_grids, limit_grid
+from service.reports.limit_rows import group_grids, limit_grid, measured_as
 from service.reports.page import page
 
 VERDICTS = {
@@ -67,6 +67,18 @@ def _blocks(answer: OptimizeResponse, aim: Aim) -> Iterator[Block]:
             title = f"{of} by {by}: {attribution.risk * root:.2%} a year at the target"
             shares = {"": [root * part for _, part in parts]}
             charts.append(plotting.bars(title, [name for name, _ in parts], shares, percent=True))
+    if (allocation := answer.summary.allocation) and allocation.budgets:
+        off = _largest(
+            np.abs(np.subtract(allocation.risk_shares, allocation.budgets)), _MOST_BARS, -1
+        )
+        both = {"Budget": allocation.budgets, "Share at the target": allocation.risk_shares}
+        title = "Shares of risk" + ", the furthest from their budgets" * (
+            len(off) < len(answer.assets)
+        )
+        series = {name: [values[i] for i in sorted(off)] for name, values in both.items()}
+        charts.append(
+            plotting.bars(title, [answer.assets[i] for i in sorted(off)], series, percent=True)
+        )
     yield Charts(charts)
     yield _orders(answer)
     if lots := lot_rows(answer):
@@ -109,6 +121,9 @@ def _tiles(answer: OptimizeResponse, aim: Aim) -> Tiles:
         figures.insert(0, ("Return a year", show(annual.expected_return, ".2%"), "before costs"))
     if annual.active_risk is not None:
         figures.append(("Tracking error", show(annual.active_risk, ".2%"), "a year"))
+    if tails := summary.scenarios:
+        worst = f"the worst loss is {tails.worst_loss:z.2%}"
+        figures.append((measured_as("cvar", summary), show(tails.cvar, ".2%"), worst))
     if summary.tax is not None:
         figures.append(("Tax", show(summary.tax, ".3%"), "of value; a credit if negative"))
     if answer.attribution and (transfer := answer.attribution.transfer_coefficient) is not None:
