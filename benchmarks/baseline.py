@@ -19,8 +19,24 @@ class Outcome(NamedTuple):
 
 def build_and_solve(instance, risk_free=RISK_FREE, borrow=BORROW):
     started = time.perf_counter()
+    w, gain, limits = period(instance, instance.held, risk_free, borrow)
+    problem = cp.Problem(cp.Maximize(gain), limits)
+    solving = by_clarabel(problem)
+    return Outcome(w.value, problem.value, solving, time.perf_counter() - started)
+
+
+def by_clarabel(problem, **settings):
+    """Its own reported seconds."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve("CLARABEL", max_threads=1, warm_start=False, **settings)
+    return problem.solver_stats.solve_time
+
+
+def period(instance, held, risk_free=RISK_FREE, borrow=BORROW):
+    """The weights, the objective and the constraints."""
     w, cash = cp.Variable(len(instance.mean)), cp.Variable()
-    z = w - instance.held
+    z = w - held
     if instance.covariance is not None:
         volatility = np.sqrt(np.diag(instance.covariance))
         risk = cp.norm2(np.linalg.cholesky(instance.covariance).T @ w)
@@ -39,9 +55,4 @@ def build_and_solve(instance, risk_free=RISK_FREE, borrow=BORROW):
     gain -= PRIORITIES["leverage"] * cp.pos(cp.sum(size) - 1.6)
     gain -= PRIORITIES["turnover"] * cp.pos(cp.sum(traded) / 2 - instance.annual_turnover / PERIODS)
     limits = [cp.sum(w) + cash == 1, cash >= -0.05, cash <= 1, z >= -0.1, z <= 0.1]
-    problem = cp.Problem(cp.Maximize(gain), [*limits, w >= instance.floor, w <= instance.ceiling])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        problem.solve("CLARABEL", max_threads=1)
-    seconds = time.perf_counter() - started
-    return Outcome(w.value, problem.value, problem.solver_stats.solve_time, seconds)
+    return w, gain, [*limits, w >= instance.floor, w <= instance.ceiling]

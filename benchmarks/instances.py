@@ -1,7 +1,7 @@
 """Markowitz++ instances, as arrays for the baselines and as requests for the service."""
 
 import base64
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,7 +29,6 @@ class Instance:
     impact: np.ndarray | None = None
     annual_turnover: float = 25.0
     varrho: float = 0.02
-    most_names: int | None = None
 
     @property
     def assets(self):
@@ -59,8 +58,6 @@ class Instance:
             {"kind": "trade", "min": -0.1, "max": 0.1},
             *(limit | {"priority": PRIORITIES[limit["kind"]]} for limit in soft),
         ]
-        if self.most_names:
-            limits.append({"kind": "holdings_count", "max": self.most_names})
         return {
             "assets": self.assets,
             "portfolio": {"weights": self.held.tolist()},
@@ -99,21 +96,4 @@ def factor_instance(assets, factors, seed, impact=False):
         loadings=loadings,
         specific=specific,
         impact=volatility / np.sqrt(volume) if impact else None,
-    )
-
-
-def sparse_instance(seed):
-    """100 names out of 2,000, from cash. The relaxation holds only a few more."""
-    instance = factor_instance(2000, 50, seed)
-    return replace(
-        instance,
-        mean=instance.mean / 4,
-        held=np.zeros(2000),
-        half_spread=instance.half_spread / 4,
-        floor=-0.02,
-        ceiling=0.02,
-        annual_risk=0.02,
-        varrho=0.0,
-        annual_turnover=PERIODS,
-        most_names=100,
     )

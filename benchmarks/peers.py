@@ -15,7 +15,8 @@ from benchmarks.instances import factor_instance
 
 HERE = Path(__file__).parent
 PEERS = {"cvxportfolio": "1.5.1", "skfolio": "1.12.2"}
-VERSIONS = PEERS | {"pyscipopt": "6.3.0"}
+VERSIONS = PEERS | {"pyscipopt": "6.3.0", "cvqp": "0.3.0", "riskparityportfolio": "0.6.0"}
+UNDECLARED = {"riskparityportfolio": ["jax", "quadprog", "tqdm", "numpy"]}  # what it imports
 AVERSION = 10.0
 
 
@@ -25,19 +26,39 @@ def environment(name):
     if not (folder / "installed").exists():
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
         subprocess.run(
-            [folder / "bin/pip", "install", "-q", f"{name}=={VERSIONS[name]}"], check=True
+            [
+                folder / "bin/pip",
+                "install",
+                "-q",
+                f"{name}=={VERSIONS[name]}",
+                *UNDECLARED.get(name, []),
+            ],
+            check=True,
         )
         (folder / "installed").touch()
     return folder / "bin/python"
 
 
-def peer(name, instance):
-    arrays = {key: value for key, value in vars(instance).items() if value is not None}
+def run_peer(name, task, data):
+    """`task` names a function of peer_solve.py."""
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder) / "problem.npz", aversion=AVERSION, **arrays)
-        command = [environment(name), HERE / "peer_solve.py", name, path]
+        arrays = {key: value for key, value in data.items() if value is not None}
+        np.savez(path := Path(folder) / "problem.npz", **arrays)
+        command = [environment(name), HERE / "peer_solve.py", task, path]
         printed = subprocess.check_output(command, stderr=subprocess.DEVNULL)
     return json.loads(printed.splitlines()[-1])
+
+
+def long_only(request, instance):
+    return request | {
+        "forecast": {"mean": instance.mean.tolist()},
+        "costs": {"half_spread": instance.half_spread.tolist()},
+        "objective": {"risk_aversion": AVERSION},
+        "limits": [
+            {"kind": "weight", "min": 0, "max": instance.ceiling},
+            {"kind": "cash", "min": 0, "max": 0},
+        ],
+    }
 
 
 def objective(instance, weights):
@@ -60,19 +81,11 @@ def main():
         caller = Caller(server)
         for label, instance in cases.items():
             instance = replace(instance, held=np.full(len(instance.mean), 1 / len(instance.mean)))
-            request = caller.request_for(instance) | {
-                "forecast": {"mean": instance.mean.tolist()},
-                "costs": {"half_spread": instance.half_spread.tolist()},
-                "objective": {"risk_aversion": AVERSION},
-                "limits": [
-                    {"kind": "weight", "min": 0, "max": instance.ceiling},
-                    {"kind": "cash", "min": 0, "max": 0},
-                ],
-            }
+            request = long_only(caller.request_for(instance), instance)
             answer, _, trip = caller.timed(request)
             cells = []
             for name in PEERS:
-                outcome = peer(name, instance)
+                outcome = run_peer(name, name, vars(instance) | {"aversion": AVERSION})
                 assert (
                     abs(objective(instance, np.array(outcome["weights"])) - answer["objective"])
                     < 2e-6
