@@ -22,11 +22,12 @@ def trailing_scenarios(returns: Matrix, history: Indices, span: int) -> Scenario
 
 
 def _filled(returns: Matrix, history: Indices) -> Matrix:
-    """A gap is no move. Before its listing an asset moves with the average one, at its own
-    volatility, so that a short history does not look safe."""
+    """A gap is no move. Before its listing an asset moves with the average older one, at its
+    own volatility, so that a short history does not look safe."""
     filled, unlisted = np.nan_to_num(returns), history == 0
     if (young := np.flatnonzero(unlisted[0] & ~unlisted[-1])).size:
-        average, listed = np.nan_to_num(trailing(returns.T, "mean")), ~unlisted[:, young]
+        older = returns if unlisted[0].all() else returns[:, ~unlisted[0]]
+        average, listed = np.nan_to_num(trailing(older.T, "mean")), ~unlisted[:, young]
         own, common = (filled[:, young] ** 2).sum(axis=0), average**2 @ listed
         ratios = np.sqrt(np.divide(own, common, out=np.ones(young.size), where=common > 0))
         proxy = np.maximum(np.outer(average, ratios), _WORST_RETURN)

@@ -1,7 +1,7 @@
 """A smooth program's constraints and gradient at a point, and its Newton step from there.
 
-The constraints are, in order: x - d; -x - d, or just -d; the bounds; and the sides of rows. All but the sides
-touch one image each, and are eliminated into that image's curvature.
+The constraints are, in order: x - d; -x - d, or just -d; the bounds; and the sides of rows. All but
+the sides touch one image each, and are eliminated into that image's curvature.
 """
 
 from typing import NamedTuple
