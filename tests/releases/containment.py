@@ -6,6 +6,8 @@ schemas describe, apart from new fields.
 
 _LOWER_BOUNDS = ("minimum", "exclusiveMinimum", "minLength", "minItems", "minProperties")
 _UPPER_BOUNDS = ("maximum", "exclusiveMaximum", "maxLength", "maxItems", "maxProperties")
+# These come back as they were sent, so only a new request can bring a new kind back.
+_ECHOED_KINDS = ("Limit", "Objective.kind")
 
 
 class Comparison:
@@ -57,14 +59,15 @@ class Comparison:
         if len(olds) > 1 or len(news) > 1:
             by_tag = [{_tag(variant): variant for variant in side} for side in (olds, news)]
             inner, outer = by_tag if request else by_tag[::-1]
-            # Limits are echoed from the request, so only a new request can bring a new kind back.
-            if at != "Limit" or request:
+            if at not in _ECHOED_KINDS or request:
                 yield from (f"{at} no longer allows {tag}" for tag in inner.keys() - outer.keys())
             for tag in inner.keys() & outer.keys():
                 yield from self._schema(by_tag[0][tag], by_tag[1][tag], request, at)
             return
         if _tag(old) != _tag(new):
             yield f"{at} was {_tag(old)}"
+            return
+        if at in _ECHOED_KINDS and not request and "enum" in old:
             return
         yield from _values(*((old, new) if request else (_as_answered(new), old)), at)
         if request and old.get("default") is not None and old["default"] != new.get("default"):

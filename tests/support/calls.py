@@ -40,9 +40,11 @@ def answer(name, request):
 
 
 def optimize(request, solver=None):
+    """Or plan, if it has periods."""
     if solver:
         request = request | {"options": request.get("options", {}) | {"solver": solver}}
-    return answer("optimize", request)
+    planned = isinstance(request, dict) and "periods" in request
+    return answer("optimize_plan" if planned else "optimize", request)
 
 
 def frontier(request):

@@ -11,12 +11,13 @@ import numpy as np
 from service.errors import InfeasibleError, UnboundedError
 from tests.support.calls import optimize
 from tests.support.instances import mandate_request
-from tests.support.reference import Reference
+from tests.support.reference import PlanReference, Reference
 
 
 def compare(request, solver, seed):
     """Asserts agreement, and returns who answered or why no one did."""
-    reference = Reference(request)
+    planned = "periods" in request
+    reference = (PlanReference if planned else Reference)(request)
     best = reference.solve()
     try:
         answer = optimize(request, solver)
@@ -26,7 +27,8 @@ def compare(request, solver, seed):
     except UnboundedError:
         assert best == np.inf or np.abs(reference.w.value).max() > 1e4, seed
         return "unbounded"
-    value, excess = reference.at(answer["weights"])
+    weights = [period["weights"] for period in answer["periods"]] if planned else answer["weights"]
+    value, excess = reference.at(weights)
     assert excess <= 1e-9, seed
     # 1e-8 at daily units, and in proportion at smaller ones.
     tolerance = 1e-8 * min(reference.unit / 0.02, max(1.0, abs(best) / 1e-2, reference.unit))

@@ -195,3 +195,61 @@ def mandate_request(seed, own_models=False):
             soft = {"priority": priority * unit * 10 ** between(-1, 1)}
             request["limits"].append(limit | soft if rng.random() < 0.5 else limit)
     return request
+
+
+MEASURES = (
+    "cvar",
+    "worst_loss",
+    "mean_absolute_deviation",
+    "semideviation",
+    "max_drawdown",
+    "cdar",
+)
+
+
+def scenario_request(seed):
+    """A random mandate with scenario risk in its limits, its objective, or both."""
+    request, rng = mandate_request(seed), np.random.default_rng([15, seed])
+    model, size = request["risk_model"], len(request["assets"])
+    covariance = np.array(model.get("covariance", 0))
+    if "loadings" in model:
+        loadings = np.array(model["loadings"])
+        covariance = loadings @ np.array(model["factor_covariance"]) @ loadings.T
+        covariance += np.diag(model["idiosyncratic_variance"])
+    unit, count = np.sqrt(np.diag(covariance).mean()), int(rng.choice([12, 25, 40]))
+    normal = rng.multivariate_normal(np.zeros(size), covariance / unit**2, count)
+    request["scenarios"] = {"returns": (unit * normal * rng.lognormal(0, 0.4, (count, 1))).tolist()}
+    if rng.random() < 0.4:
+        copies = np.append(1, rng.integers(0, 4, count - 1))
+        request["scenarios"]["probabilities"] = (copies / copies.sum()).tolist()
+
+    def measure():
+        name = str(rng.choice(MEASURES, p=[0.35, 0.15, 0.2, 0.1, 0.1, 0.1]))
+        level = {"level": float(rng.choice([0.6, 0.8, 0.93]))} if name in ("cvar", "cdar") else {}
+        return {"measure": name, "active": bool(rng.random() < 0.3), **level}
+
+    if aimed := rng.random() < 0.35:
+        request["objective"] = {"kind": "min_scenario_risk", **measure()}
+    for _ in range(rng.integers(2) + (not aimed)):
+        limit = {"kind": "scenario_risk", **measure(), "max": unit * rng.uniform(0.15, 1.5)}
+        soft = {"priority": 10 ** rng.uniform(-2, 0)} if rng.random() < 0.4 else {}
+        request["limits"].append(limit | soft)
+    return request
+
+
+def plan_request(seed):
+    """A random mandate over a few periods, whose means, costs and limits change."""
+    rng = np.random.default_rng([16, seed])
+    request = scenario_request(seed) if rng.random() < 0.15 else mandate_request(seed)
+    mean, periods = np.array(request["forecast"]["mean"]), []
+    for t in range(rng.integers(2, 5)):
+        period = {"forecast": {"mean": (rng.permutation(mean) / 2 + 0.7**t * mean).tolist()}}
+        if rng.random() < 0.3:
+            period["costs"] = {"half_spread": rng.uniform(0, 1) * np.abs(mean).mean()}
+        if rng.random() < 0.25:
+            period["limits"] = [
+                x for i, x in enumerate(request["limits"]) if not i or rng.random() < 0.7
+            ]
+        periods.append(period)
+    ending = {"terminal_weights": request["benchmark"]} if rng.random() < 0.15 else {}
+    return request | {"periods": periods} | ending

@@ -13,7 +13,8 @@ SIDES |= {"both": lambda z: cp.abs(z) / 2, "buy": cp.pos, "sell": cp.neg}
 
 
 class Reference:
-    def __init__(self, request):
+    def __init__(self, request, before=None):
+        """`before` stands for the holdings, in a plan's later periods."""
         self.request = request
         self.assets = request["assets"]
         forecast, costs = request.get("forecast", {}), request.get("costs", {})
@@ -29,6 +30,7 @@ class Reference:
         self.robust = np.sqrt(forecast.get("covariance_uncertainty", 0)) * volatility / self.unit
         self.mean, self.risk_free = self.vector(forecast.get("mean")), forecast.get("risk_free", 0)
         self.held = self.vector(request.get("portfolio", {}).get("weights"))
+        self.held = self.held if before is None else before
         self.spread = self.vector(costs.get("half_spread"))
         self.volume = self.vector(costs.get("volume", 1))
         impact = self.vector(costs.get("impact"))
@@ -59,6 +61,8 @@ class Reference:
         self.scale = 0.07 * self.unit
         if objective.get("kind") == "min_variance":
             aversion, self.scale = 1, min(self.scale, 10 * self.unit**2)
+        elif objective.get("kind") == "min_scenario_risk":
+            self.net, self.scale = self.net - self._scenario_risk(objective), self.unit
         else:
             self.net += self.mean @ x + self.risk_free * self.c - rho @ cp.abs(x)
         self.objective = self.net
@@ -91,6 +95,34 @@ class Reference:
         uncertainty = self.request.get("forecast", {}).get("covariance_uncertainty", 0)
         robust = np.sqrt(uncertainty * (part == "total") * np.diag(covariance)) / self.unit
         return cp.norm2(cp.hstack([cp.norm2(x @ self._root(covariance)), robust @ cp.abs(x)]))
+
+    def _scenario_risk(self, options):
+        """A CVaR as a sum of the largest: each scenario is repeated as often as it is likely."""
+        given = self.request["scenarios"]
+        returns = np.array(given["returns"]) / self.unit
+        chances = np.array(given.get("probabilities") or np.full(len(returns), 1 / len(returns)))
+        gains = returns @ self.w + self.risk_free / self.unit * self.c
+        if options.get("active"):
+            benchmark = self.vector(self.request["benchmark"])
+            gains -= returns @ benchmark + self.risk_free / self.unit * (1 - benchmark.sum())
+        measure, losses = options.get("measure", "cvar"), -gains
+        if measure == "mean_absolute_deviation":
+            return self.unit * chances @ cp.abs(gains - chances @ gains)
+        if measure == "semideviation":
+            return self.unit * cp.norm2(cp.multiply(chances**0.5, cp.neg(gains - chances @ gains)))
+        if measure in ("max_drawdown", "cdar"):
+            # The fall from every earlier date, of which a drawdown is the largest.
+            ones = np.tril(np.ones((len(returns), len(returns))))
+            falls = [
+                cp.max(cp.pos(ones[: t + 1, : t + 1].T @ losses[: t + 1])) for t in range(len(ones))
+            ]
+            losses = cp.hstack(falls)
+        if measure in ("worst_loss", "max_drawdown"):
+            return self.unit * cp.max(losses[np.flatnonzero(chances)])
+        copies = np.round(chances / chances[chances > 0].min()).astype(int)
+        tail = (1 - options.get("level", 0.95)) * copies.sum()
+        shares = np.clip(tail - np.arange(np.ceil(tail)), 0, 1) / tail
+        return self.unit * cp.dotsort(losses[np.repeat(np.arange(copies.size), copies)], shares)
 
     def labels(self, limit):
         """The names of the limit's groups, and a row of ones for each."""
@@ -131,6 +163,8 @@ class Reference:
                 return cp.sum_squares(self.w)
             case "risk":
                 return self.unit * self._limited_risk(limit, x)
+            case "scenario_risk":
+                return self._scenario_risk(limit)
             case "expected_return":
                 return self.mean @ x + self.risk_free * self.c
             case "liquidation_cost":
@@ -148,7 +182,7 @@ class Reference:
     def _add(self, limit):
         quantity = self.quantity(limit)
         periods = self.request.get("periods_per_year", 252)
-        unit = self.unit if limit["kind"] == "risk" else 1
+        unit = self.unit if limit["kind"] in ("risk", "scenario_risk") else 1
         if limit["kind"] in ("expected_return", "liquidation_cost", "trading_cost"):
             unit = self.unit / 20
         for key, sign in (("min", -1), ("max", 1)):
@@ -203,3 +237,27 @@ class Reference:
         self.w.value, self.c.value = np.array(weights), 1 - np.sum(weights)
         worst = max((float(np.max(excess.value)) for excess in self.excesses), default=0.0)
         return float(self.objective.value), worst
+
+
+class PlanReference:
+    """A reference for each period, chained through their weights."""
+
+    def __init__(self, request):
+        self.periods, before = [], None
+        for period in request["periods"]:
+            parts = {x: request.get(x, {}) | period.get(x, {}) for x in ("forecast", "costs")}
+            self.periods.append(Reference(request | period | parts, before))
+            before = self.periods[-1].w
+        self.unit, self.w = self.periods[0].unit, cp.vstack([x.w for x in self.periods])
+        self._last = request.get("terminal_weights")
+
+    def solve(self):
+        first, *later = self.periods
+        rest = [c for x in later for c in (cp.sum(x.w) + x.c == 1, *x.constraints)]
+        if self._last is not None:
+            rest.append(self.periods[-1].w == first.vector(self._last))
+        return first.solve(*rest, objective=sum(x.objective for x in self.periods))
+
+    def at(self, weights):
+        values, excesses = zip(*map(Reference.at, self.periods, weights), strict=True)
+        return sum(values), max(excesses)
