@@ -5,6 +5,7 @@ Name some of `measures`, `parity`, `plans`, `scenarios` and `cvar` to run only t
 
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -74,8 +75,8 @@ def scenarios():
                     caller.timed(request | {"scenarios": {"id": stored["id"]}}, repeats=1)[1:]
                 )
             (worker,) = server.workers()
-            with open(f"/proc/{worker.pid}/status") as status:
-                peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+            status = Path(f"/proc/{worker.pid}/status").read_text().split()
+            peak = int(status[status.index("VmHWM:") + 1])
         row(
             f"{count:,}", *map(duration, np.median(figures, axis=0)), f"{peak * 1024 / 1e6:,.0f} MB"
         )
