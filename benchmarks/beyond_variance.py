@@ -43,7 +43,7 @@ def cvar():
     scale = np.abs(instance.mean).mean()
     limits = [w >= 0, w <= instance.ceiling, cp.sum(w) == 1, *tail]
     problem = cp.Problem(cp.Maximize(instance.mean / scale @ w), limits)
-    clarabel = by_clarabel(problem, direct_solve_method="qdldl")
+    clarabel = by_clarabel(problem, direct_solve_method="faer")  # QDLDL takes twice as long
     np.testing.assert_allclose(problem.value * scale, answer.objective, rtol=1e-5)
     peer = run_peer("cvqp", "cvqp", vars(instance) | {"level": LEVEL})
     weights = np.array(peer["weights"])

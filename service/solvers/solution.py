@@ -1,6 +1,5 @@
 """What solvers are given, what they claim, and what is left once the claim is checked."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
@@ -10,8 +9,6 @@ from service.model.forms import RiskKey, Separable
 from service.model.own_terms import OwnTerms
 
 SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
-# Of rough weights, by period: whether it is worth going on to the exact ones.
-Promising: TypeAlias = Callable[[Matrix], bool]
 
 
 class CheckFailedError(Exception):

@@ -107,7 +107,7 @@ def _from_inside(
     claimer: Claimer, stages: Stages, warm: WarmStart | None, name: str
 ) -> list[Solution]:
     size = stages[0].size
-    start = warm.weights if warm else np.full(size, 1 / size)
+    start = warm.weights if warm else None
     # Our own method ends nearer to the optimum, and its dust is in proportion to the weights.
     fineness = min(1.0, 10 / size) if name == structured.NAME else 1.0
     return polished(stages, on_working_sets(claimer, stages, start), name, fineness)

@@ -1,84 +1,133 @@
-"""Only the scenarios in a tail matter. So solve on a working set, and add those that enter it."""
+"""Only the scenarios about the edge of a tail matter one by one. So solve on a working set of
+those, with the ones deep in the tail as their average, and add any that turn out misplaced."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from service.model import forms
-from service.model.arrays import Indices, Matrix, Vector
+from service.model.arrays import Vector
 from service.model.forms.scenario_risk import TAILS
-from service.model.program import Program, Stages
-from service.solvers.solution import Candidate, CheckFailedError, Promising
+from service.model.program import Stages
+from service.solvers.solution import Candidate, CheckFailedError
 
-Claimer = Callable[[Stages, Promising], list[Candidate]]
+Claimer = Callable[[Stages, bool], list[Candidate]]  # told whether rough weights will do
+_Forms = dict[tuple[int, int], forms.ScenarioRisk]  # by stage and number
 _FEWEST = 1500  # scenarios, for a working set to save time
-_MARGIN = 1.5  # times the tail, and then this many for each asset: an optimum ties up to one each
-_PER_ASSET, _MOST_TIED = 1.0, 500
+_MANY, _ONE_IN = 20_000, 4  # from so many on, a sample gives the first weights
+# The set lies between these depths, in tails; and reaches a scenario further for each asset, up to
+# the third, since an optimum ties up to that many.
+_DEEP, _SHALLOW, _MOST_TIED = 0.6, 1.5, 500
 
 
 class _Tail:
-    def __init__(self, form: forms.ScenarioRisk, start: Vector) -> None:
-        self.form, self.used = form, np.zeros(form.caps.size, dtype=bool)
-        self.widen(start)
+    def __init__(self, form: forms.ScenarioRisk, weights: Vector, merging: bool = True) -> None:
+        self.form, self.used, self.deep = form, form.caps < 0, (form.caps > 0) & merging
+        self.widen(weights)
 
     def widen(self, weights: Vector) -> None:
-        losses, caps = self.form.losses(weights), self.form.caps
-        order = np.argsort(-losses, kind="stable")
-        order = order[caps[order] > 0]
-        count = int(np.searchsorted(np.cumsum(caps[order]), _MARGIN))
-        self.used[order[: count + 20 + int(min(_PER_ASSET * weights.size, _MOST_TIED))]] = True
+        order = np.argsort(-self.form.losses(weights), kind="stable")
+        order = order[self.form.caps[order] > 0]
+        first, last = np.searchsorted(np.cumsum(self.form.caps[order]), (_DEEP, _SHALLOW))
+        more = 20 + min(weights.size, _MOST_TIED)
+        self.used[order[: last + more]] = True
+        self.deep[order[max(first - more // 2, 0) :]] = False
+
+    def grow(self) -> bool:
+        """So few may leave the weights without a bound. Whether there were more."""
+        whole = self.used.all() and not self.deep.any()
+        self.used[:: max(self.used.size // (4 * int(self.used.sum())), 1)] = True
+        self.deep[:] = False
+        return not whole
 
     def covers(self, weights: Vector) -> bool:
         losses, caps = self.form.losses(weights), self.form.caps
         highest = losses[~self.used & (caps > 0)].max(initial=-np.inf)
-        return bool(caps[self.used & (losses >= highest)].sum() >= 1 - 1e-12)
+        lowest = losses[self.deep].min(initial=np.inf)
+        above = (
+            caps[self.used & (losses >= highest)].sum(),
+            caps[self.deep | (losses > lowest)].sum(),
+        )
+        return bool(above[0] >= 1 - 1e-12 and above[1] <= 1)
+
+    def smaller(self) -> forms.ScenarioRisk:
+        """Never above the whole, and equal to it where that is covered. The average comes last."""
+        form, single = self.form, self.used & ~self.deep
+        caps = form.caps[self.deep]
+        average = caps @ form.returns[self.deep] / (caps.sum() or 1.0)
+        returns = np.vstack((form.returns[single], average))
+        return replace(form, returns=returns, caps=np.append(form.caps[single], caps.sum()))
+
+    def spread(self, prices: Vector) -> Vector:
+        """Those of the smaller form, over all the scenarios."""
+        whole = self.form.caps * self.deep
+        whole *= prices[-1] / (whole.sum() or 1.0)
+        whole[self.used & ~self.deep] = prices[:-1]
+        return whole
 
 
-def on_working_sets(claimer: Claimer, stages: Stages, start: Vector) -> list[Candidate]:
-    """A claim on fewer scenarios is one on all, once no other scenario is in its tails."""
-    tails = {
-        (s, number): _Tail(form, start)
+def on_working_sets(claimer: Claimer, stages: Stages, start: Vector | None) -> list[Candidate]:
+    """`start` is near the answer."""
+    large: _Forms = {
+        (s, number): form
         for s, stage in enumerate(stages)
         for number, (form, *_) in stage.terms.items()
         if isinstance(form, forms.ScenarioRisk)
         and form.measure in TAILS
         and form.caps.size >= _FEWEST
     }
-
-    def promising(weights: Matrix) -> bool:
-        return all(tail.covers(weights[s // 2]) for (s, _), tail in tails.items())
+    if not large:
+        return claimer(stages, False)
+    near = _rough(claimer, stages, large) if start is None else [start] * len(stages)
+    tails = {(s, number): _Tail(form, near[s]) for (s, number), form in large.items()}
 
     while True:
-        rows = {key: np.flatnonzero(tail.used) for key, tail in tails.items()}
         try:
-            claims = claimer(
-                tuple(_among(x, s, rows) for s, x in enumerate(stages)) if tails else stages,
-                promising,
-            )
+            claims = claimer(_with(stages, {key: x.smaller() for key, x in tails.items()}), False)
         except CheckFailedError:
-            if all(tail.used.all() for tail in tails.values()):
+            if not sum(tail.grow() for tail in tails.values()):
                 raise
-            for tail in tails.values():  # so few may leave the weights without a bound
-                tail.used[:: max(tail.used.size // (4 * int(tail.used.sum())), 1)] = True
             continue
-        if promising(np.array([claim.weights for claim in claims[::2]])):
+        if all(tail.covers(claims[s].weights) for (s, _), tail in tails.items()):
             break
         for (s, _), tail in tails.items():
             tail.widen(claims[s].weights)
     for (s, number), tail in tails.items():
-        prices = np.zeros(tail.used.size)
-        prices[rows[s, number]] = claims[s].prices[number]
-        claims[s].prices[number] = prices
+        claims[s].prices[number] = tail.spread(claims[s].prices[number])
     return claims
 
 
-def _among(program: Program, stage: int, rows: dict[tuple[int, int], Indices]) -> Program:
-    terms = [
-        term._replace(form=term.form.among(rows[stage, number]))
-        if isinstance(term.form, forms.ScenarioRisk) and (stage, number) in rows
-        else term
-        for number, term in program.terms.items()
-    ]
-    count = len(program.rows)
-    return replace(program, rows=tuple(terms[:count]), charges=tuple(terms[count:]))  # type: ignore[arg-type]
+def _rough(claimer: Claimer, stages: Stages, large: _Forms) -> list[Vector]:
+    """Each stage's weights: for a sample of very many scenarios, and else roughly, for those that
+    hurt equal weights most."""
+    equal = np.full(stages[0].size, 1 / stages[0].size)
+    samples = {key: _sample(x) for key, x in large.items() if np.count_nonzero(x.caps) >= _MANY}
+    with suppress(CheckFailedError):
+        if samples:
+            return [x.weights for x in on_working_sets(claimer, _with(stages, samples), None)]
+        worst = {key: _Tail(form, equal, merging=False).smaller() for key, form in large.items()}
+        return [claim.weights for claim in claimer(_with(stages, worst), True)]
+    return [equal] * len(stages)
+
+
+def _sample(form: forms.ScenarioRisk) -> forms.ScenarioRisk:
+    rows = np.flatnonzero(form.caps)[::_ONE_IN]
+    caps = form.caps[rows] * (form.caps.sum() / form.caps[rows].sum())
+    return replace(form, returns=form.returns[rows], caps=caps)
+
+
+def _with(stages: Stages, instead: _Forms) -> Stages:
+    return tuple(
+        replace(
+            stage,
+            rows=tuple(
+                x._replace(form=instead.get((s, j), x.form)) for j, x in enumerate(stage.rows)
+            ),
+            charges=tuple(
+                x._replace(form=instead.get((s, ~c), x.form)) for c, x in enumerate(stage.charges)
+            ),
+        )
+        for s, stage in enumerate(stages)
+    )

@@ -1,7 +1,7 @@
 """The measures of risk over scenarios. Each is the largest of prices'losses over a set of prices,
 so any prices in that set give a linear function below it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import sqrt
 from typing import Literal, TypeAlias
 
@@ -55,10 +55,6 @@ class ScenarioRisk:
         offset, origin = (-risk_free, np.zeros(assets)) if benchmark is None else (0.0, benchmark)
         size = scenarios.typical_return
         return cls(measure, scenarios.returns, caps, baseline, offset, origin, risk_free, size)
-
-    def among(self, rows: Indices) -> "ScenarioRisk":
-        """For one of the `TAILS`: never above it, and equal while the tail is among these."""
-        return replace(self, returns=self.returns[rows], caps=self.caps[rows])
 
     def losses(self, weights: Vector) -> Vector:
         x = weights - self.origin

@@ -15,7 +15,7 @@ from service.model.program import Program, Stages, unit_of
 from service.solvers.conic.cache import formulate
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import SMALL_ENTRIES, lay_out, sparse_factors
-from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvableError, Promising
+from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvableError
 
 
 class Attempt(NamedTuple):
@@ -85,7 +85,7 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
         raise CheckFailedError(problem.status)
 
 
-def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _: Promising) -> list[Candidate]:
+def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _rough: bool) -> list[Candidate]:
     unit, links, cached = unit_of(stages), list[Any](), False
     if len(stages) == 1:
         formulation, cached = formulate(*lay_out(stages[0]))

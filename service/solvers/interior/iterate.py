@@ -1,7 +1,6 @@
 """Mehrotra's predictor and corrector. Each inequality has a slack and a multiplier; a soft one
 also has an excess, and what is left of its cap."""
 
-from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
@@ -58,25 +57,23 @@ class Iteration:
         self._duals[f.first_side :] = (
             np.minimum(1.0, f.caps / 2)[f.first_side :] * ~f.equal[f.first_side :]
         )
+        # A distance's two multipliers begin at no less than its price.
+        owed = Linearised(f, start, self._distances, self._duals).distance_slopes
+        self._duals[: 2 * owed.size] += np.tile(np.maximum(owed, 0) / 2, 2)
         self._left = (f.caps - self._duals)[self._soft]
         excesses = np.maximum(values[self._soft] + slacks[self._soft], position / self._left)
         self._slacks = np.append(slacks[self._signed], excesses)
 
-    def run(self, deadline: Deadline, promising: Callable[[Matrix], bool]) -> Result:
-        """Ends early at rough weights that are not `promising`."""
+    def run(self, deadline: Deadline, rough: bool) -> Result:
         best, least, missed = None, inf, inf
         for steps in range(_MOST_STEPS):
             deadline.enforce()
             point = Linearised(self._functions, self._weights, self._distances, self._duals)
             error, missed = self._error(point)
             if error < least:
-                best, rough = (
-                    Result(self._weights, self._duals, point, steps),
-                    error < _ROUGH <= least,
-                )
-                if rough and not promising(self._weights):
+                best, least = Result(self._weights, self._duals, point, steps), error
+                if rough and error < _ROUGH:
                     return best
-                least = error
             stalled = best is not None and least < _PASSABLE and steps > best.steps + _PATIENCE
             if error <= _EXACT or stalled or not error < inf:
                 break

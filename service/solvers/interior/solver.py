@@ -12,7 +12,7 @@ from service.solvers.interior.images import is_by_weight
 from service.solvers.interior.iterate import Iteration, Result
 from service.solvers.interior.newton import Functions
 from service.solvers.interior.smooth import Smooth, further_variables, rows_of
-from service.solvers.solution import Candidate, Promising
+from service.solvers.solution import Candidate
 
 _LARGEST_ORDER = 6000  # of a matrix that is factorised
 _MOST_BESIDE_SPARSE = 1000  # variables, past which terms that are sparse should be solved so
@@ -45,12 +45,12 @@ def uncovered(stages: Stages) -> str | None:
     return None
 
 
-def claim(deadline: Deadline, stages: Stages, promising: Promising) -> list[Candidate]:
+def claim(deadline: Deadline, stages: Stages, rough: bool) -> list[Candidate]:
     smooth = Smooth(stages)
     functions = Functions(smooth)
     with np.errstate(all="ignore"):
         iteration = Iteration(functions, _start(stages, smooth), 1 / stages[0].size)
-        result = iteration.run(deadline, lambda rough: promising(rough[:, : stages[0].size]))
+        result = iteration.run(deadline, rough)
     return _claims(stages, smooth, functions, result)
 
 
