@@ -277,3 +277,15 @@ def test_scenarios_without_a_loss_are_unbounded():
         "objective": {"kind": "min_scenario_risk"},
     }
     assert "a gain without a loss" in refusal(request)["detail"]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_row_without_probability_still_counts_in_the_largest_drawdown(solver):
+    path = [[0.01], [-0.05], [-0.05], [0.1], [0.01]]
+    request = {
+        "assets": ["A"],
+        "forecast": {"mean": [0.001]},
+        "scenarios": {"returns": path, "probabilities": [0.25, 0.25, 0, 0.25, 0.25]},
+        "limits": [{"kind": "scenario_risk", "measure": "max_drawdown", "max": 0.05}],
+    }
+    assert optimize(request, solver)["weights"] == pytest.approx([0.5])

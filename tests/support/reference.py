@@ -117,7 +117,9 @@ class Reference:
                 cp.max(cp.pos(ones[: t + 1, : t + 1].T @ losses[: t + 1])) for t in range(len(ones))
             ]
             losses = cp.hstack(falls)
-        if measure in ("worst_loss", "max_drawdown"):
+        if measure == "max_drawdown":
+            return self.unit * cp.max(losses)
+        if measure == "worst_loss":
             return self.unit * cp.max(losses[np.flatnonzero(chances)])
         copies = np.round(chances / chances[chances > 0].min()).astype(int)
         tail = (1 - options.get("level", 0.95)) * copies.sum()

@@ -48,6 +48,8 @@ class ScenarioRisk:
             scenarios, risk_free = scenarios.finer, risk_free / scenarios.span
         chances, assets = scenarios.probabilities, scenarios.returns.shape[1]
         caps = chances / (1 - level) if measure in WITH_LEVEL else np.sign(chances)
+        if measure == "max_drawdown":  # the path runs through every row
+            caps = np.ones(chances.size)
         baseline = np.full(assets, risk_free)
         if measure in DEVIATIONS:  # half of the absolute deviation lies below the mean
             caps = chances * (1 if measure == "semideviation" else 2)
