@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markowitz._frames import is_dated
 from markowitz._histories import numbers_of
 from markowitz._labels import Labels
 from service.errors import InvalidInputError, listed
+from service.files.dates import read_dates
 from service.files.packing import packed
+from service.files.sheet import Spelling
 
 _AT = "/scenarios/returns"
 
@@ -26,8 +29,7 @@ def in_order(given: dict[str, Any], assets: list[str], labels: Labels) -> dict[s
     assets = assets if given.get("assets") is None else labels.ids(given["assets"])
     if missing := [name for name in assets if name not in places]:
         raise InvalidInputError(f"There is no column for {listed(missing)}.", _AT)
-    dated = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-    rows = frame.index.argsort(kind="stable") if dated else np.arange(len(frame))
+    rows = _oldest_first(frame.index)
     returns = numbers_of(frame, _AT)[rows][:, [places[name] for name in assets]]
     if np.isnan(returns).any():
         row, column = np.argwhere(np.isnan(returns))[0]
@@ -42,3 +44,20 @@ def in_order(given: dict[str, Any], assets: list[str], labels: Labels) -> dict[s
     if chances is not None and np.shape(chances) == rows.shape:
         given = given | {"probabilities": np.asarray(chances)[rows]}
     return given | {"returns": packed(returns)}
+
+
+def _oldest_first(index: "pd.Index[Any]") -> np.ndarray:
+    """As they are, if the labels are not dates."""
+    if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+        return index.argsort(kind="stable")
+    if index.nlevels > 1 or not is_dated(pd.DataFrame(0, index, [0])):
+        return np.arange(index.size)
+    labels = list(map(str, index))
+    try:
+        dates = read_dates(labels, Spelling())
+    except InvalidInputError:
+        detail = "The order of the rows' dates is in doubt. Convert the index with pd.to_datetime."
+        raise InvalidInputError(detail, _AT) from None
+    return np.lexsort(
+        (np.array(labels), np.array(dates, "datetime64[D]"))
+    )  # the text orders times of day

@@ -105,3 +105,15 @@ def test_a_plan_in_python_takes_a_series_for_each_period():
     )
     assert_allclose(plan.trades.cumsum(), plan.weights, atol=1e-12)
     assert json.loads(plan.raw.model_dump_json())["status"] == "optimal"
+
+
+@pytest.mark.parametrize("label", [pd.Timestamp.date, str, "{:%d %b %Y}".format])
+def test_dates_of_any_type_put_the_rows_in_order(label):
+    frame = pd.DataFrame(RETURNS, pd.bdate_range("2024-01-01", periods=len(RETURNS)), [*"ABCDE"])
+    shuffled = frame.sample(frac=1, random_state=0).rename(index=label)
+    objective = {"kind": "min_scenario_risk", "measure": "max_drawdown"}
+    wanted, found = (
+        markowitz.optimize(scenarios=x, objective=objective, limits=[INVESTED, LONG_ONLY])
+        for x in (frame, shuffled)
+    )
+    assert found.objective == wanted.objective
