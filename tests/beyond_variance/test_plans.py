@@ -217,3 +217,11 @@ def test_a_period_overrides_field_by_field():
 def test_what_is_refused(pointer, value, at, words):
     fault = refusal(changed(SALE | {"periods": [{}, {}, {}]}, pointer, value))["errors"][0]
     assert (fault["pointer"], words in fault["detail"]) == (at, True), fault
+
+
+def test_inputs_that_are_probably_not_meant_are_warned_of():
+    periods = [{}, {"costs": {"quadratic": {"A": 0.002}}}]
+    answer = optimize(SALE | {"periods": periods, "terminal_weights": [60, 40]})
+    found = {(w["code"], w["pointer"]) for w in answer["warnings"]}
+    assert ("assets_left_out", "/periods/1/costs/quadratic") in found
+    assert ("looks_like_percent", "/terminal_weights") in found

@@ -14,8 +14,9 @@ from service.api.reading.plausibility import check_problem
 from service.api.reading.portfolio import require_fractions
 from service.api.reading.problem import ProblemReader
 from service.api.reading.risk import ModelLookup
+from service.api.reading.units import check_holdings
 from service.construction.account import Account
-from service.errors import InvalidInputError, TooLargeError
+from service.errors import InvalidInputError, TooLargeError, listed
 from service.model.limit import Limit
 from service.model.limits import Weight
 from service.model.notice import Notice, carried
@@ -45,7 +46,25 @@ def read_plan(request: schemas.PlanRequest, lookup: ModelLookup) -> Planning:
         problem = replace(problem, limits=tuple(x for x in problem.limits if x.source.pointer))
         found = (*check_problem(problem, value), *reader.tails(problem.limits))
         notices += (x._replace(pointer=_in_period(x.pointer, given, t)) for x in found)
+        notices += _left_out(request, given, t)
+    if request.terminal_weights is not None:
+        last = reader.universe.vector(request.terminal_weights, "/terminal_weights", 0.0)
+        notices += check_holdings(last, "/terminal_weights")
     return Planning(plan, reader.account, list(dict.fromkeys(notices)))
+
+
+def _left_out(request: schemas.PlanRequest, period: schemas.Period, t: int) -> Iterator[Notice]:
+    for section in ("forecast", "costs"):
+        for field, given in getattr(period, section) or ():
+            whole = getattr(getattr(request, section), field)
+            if isinstance(given, dict) and whole:
+                named = whole if isinstance(whole, dict) else request.assets
+                if lost := [name for name in named if name not in given]:
+                    message = (
+                        f"This replaces the whole of {section}.{field}, so in this period it is 0 "
+                        f"for {listed(lost)}. Name every asset that has one."
+                    )
+                    yield Notice("assets_left_out", message, f"/periods/{t}/{section}/{field}")
 
 
 def _require_plannable(request: schemas.PlanRequest) -> None:
