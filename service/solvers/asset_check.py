@@ -10,7 +10,7 @@ import numpy as np
 
 from service.model.arrays import Matrix, Vector
 from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
-from service.solvers.jit import kernel
+from service.solvers.jit import inner, kernel
 
 _AT_BOUND = 1e-12
 
@@ -102,7 +102,7 @@ def least_values(
     return least
 
 
-@kernel
+@inner
 def _descent(
     bends: Matrix,
     count: int,

@@ -12,10 +12,14 @@ from typing import Any, Self, TypeVar, cast
 
 import numba
 from numba.core import caching, config
+from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _IMPORT = re.compile(r"^(?:from|import) (service[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+# Sums may be reordered, but infinities and NaN keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "nsz"}, "no_cfunc_wrapper": True}
 
 
 def kernel_sources(root: Path) -> dict[Path, bytes]:
@@ -65,7 +69,9 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's own method would first import its whole compiler, which loading never uses.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # unpickling can raise anything
             with suppress(OSError):
                 self.flush()
@@ -76,9 +82,14 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
+def inner(function: Function) -> Function:
+    """For kernels alone to call. It gets no entry from Python, which is slow to compile."""
+    return cast(Function, register_jitable(**_OPTIONS)(function))
+
+
 def kernel(function: Function) -> Function:
-    """Compile on first use. Sums may be reordered, but infinities and NaN keep their meaning."""
-    compiled = numba.njit(nogil=True, error_model="numpy", fastmath={"reassoc", "nsz"})(function)
+    """Compile on first use."""
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     before = config.CACHE_LOCATOR_CLASSES
     config.CACHE_LOCATOR_CLASSES = f"{__name__}.KernelLocator"
     try:

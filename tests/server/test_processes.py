@@ -108,8 +108,9 @@ def test_a_damaged_kernel_is_compiled_again(tmp_path, suffix, kept):
 
 def test_the_caches_name_covers_the_files_that_constants_come_from():
     covered = {path.relative_to(ROOT).as_posix() for path in jit.kernel_sources(ROOT / "service")}
-    assert {"service/solvers/check.py", "service/solvers/structured/state.py"} <= covered
-    assert "service/model/forms.py" in covered  # only through other files
+    assert {"service/solvers/asset_check.py", "service/solvers/structured/state.py"} <= covered
+    assert "service/solvers/structured/groups.py" in covered  # only through other files
+    assert "service/model/own_terms.py" in covered
     assert not any(path.startswith("service/api") for path in covered)
 
 

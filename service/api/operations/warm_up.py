@@ -10,7 +10,7 @@ from service.deadline import Deadline
 from service.errors import NotFoundError
 from service.model.risk import NamedRiskModel
 from service.solvers.asset_check import least_values
-from service.solvers.structured.box_qp import minimise_in_box
+from service.solvers.structured.box_qp import solve_box_qp
 
 
 def _no_stored_models(model_id: str) -> NamedRiskModel:
@@ -32,7 +32,7 @@ def load_kernels() -> None:
         np.zeros((2, 1, 1)),
         one := np.ones(1),
     )
-    minimise_in_box(np.eye(1), one, -one, one)
+    solve_box_qp(np.eye(1), one, -one, one)
 
 
 def warm_up() -> None:

@@ -9,7 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 from service.construction.nonconvex.bound import Choice, Prices
 from service.construction.nonconvex.multipliers import Multipliers
 from service.model.arrays import Indices, Matrix, Vector
-from service.solvers.structured.box_qp import minimise_in_box
+from service.solvers.structured.box_qp import solve_box_qp
 
 _THETA_STEP = 3.0  # the largest factor. Along theta and its exposures together, nothing curves
 _NEGLIGIBLE = 1e-7  # of the largest response: a unit with less is left out of the Hessian
@@ -103,7 +103,7 @@ class Smoothed:
         pull = rise[free:] - hessian[free:, :free] @ solved[:, -1]
         damping = damping[free:] * np.abs(pull * damping[free:]).max(initial=0.0) / reach
         system += np.diag(damping + 1e-11 * hessian.diagonal()[free:] + 1e-20)
-        change = minimise_in_box(np.ascontiguousarray(system), pull, low[free:], high[free:])[0]
+        change = solve_box_qp(np.ascontiguousarray(system), pull, low[free:], high[free:])[0]
         step = np.zeros(y.size)
         step[moving] = np.append(solved[:, -1] - solved[:, :-1] @ change, change)
         return step, float(step[moving] @ rise)

@@ -6,7 +6,7 @@ import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
-from service.solvers.jit import kernel
+from service.solvers.jit import inner, kernel
 from service.solvers.structured.state import Assets, Point, Step
 
 _DUST = 1e-12
@@ -37,7 +37,7 @@ def segments(
     return edges, slopes
 
 
-@kernel
+@inner
 def respond(assets: Assets, terms: Matrix, weights: Vector, segment: Indices) -> None:
     """Set `weights` to the minimisers of `terms`, landing exactly on bends and bounds.
 
@@ -86,7 +86,7 @@ def respond(assets: Assets, terms: Matrix, weights: Vector, segment: Indices) ->
         weights[i] = ceiling if weight > ceiling else weight
 
 
-@kernel
+@inner
 def derivatives(assets: Assets, terms: Matrix, weights: Vector) -> tuple[Vector, Vector]:
     """Of each asset's terms, just below its weight and just above."""
     size = weights.size
@@ -109,7 +109,7 @@ def derivatives(assets: Assets, terms: Matrix, weights: Vector) -> tuple[Vector,
     return down, up
 
 
-@kernel
+@inner
 def follow(assets: Assets, point: Point, step: Step) -> tuple[Vector, bool]:
     """The weights after the step's own move, which removes the rounding noise that a weak pull
     leaves in them; and true. If that move would pass a bend, the weights as they are."""
@@ -126,7 +126,7 @@ def follow(assets: Assets, point: Point, step: Step) -> tuple[Vector, bool]:
     return moved, True
 
 
-@kernel
+@inner
 def settle(assets: Assets, weights: Vector) -> None:
     """Put weights within rounding of a bend or a bound exactly there."""
     for i in range(weights.size):

@@ -9,7 +9,7 @@ from numba import types
 from numba.extending import get_cython_function_address
 
 from service.model.arrays import Matrix, Vector
-from service.solvers.jit import kernel
+from service.solvers.jit import inner
 
 _CHAR, _INT, _REAL = (types.CPointer(kind) for kind in (types.uint8, types.int32, types.float64))
 
@@ -27,7 +27,7 @@ _dpotrf = _bind("cython_lapack", "dpotrf", _CHAR, _INT, _REAL, _INT, _INT)
 _UPPER, _PLAIN, _TRANSPOSED = ord("U"), ord("N"), ord("T")
 
 
-@kernel
+@inner
 def add_gram(target: Matrix, block: Matrix, rows: int, of_rows: bool) -> None:
     """With B = block[:rows], add B B' to `target` if `of_rows`, and else B'B."""
     width = block.shape[1]
@@ -51,7 +51,7 @@ def add_gram(target: Matrix, block: Matrix, rows: int, of_rows: bool) -> None:
     )
 
 
-@kernel
+@inner
 def cholesky(matrix: Matrix, size: int) -> bool:
     """Factorise the leading block in place; false if it is not positive definite."""
     if size == 0:
@@ -64,7 +64,7 @@ def cholesky(matrix: Matrix, size: int) -> bool:
     return bool(sizes[2] == 0)
 
 
-@kernel
+@inner
 def solve_lower(factor: Matrix, size: int, vector: Vector) -> None:
     for i in range(size):
         total = vector[i]
@@ -73,7 +73,7 @@ def solve_lower(factor: Matrix, size: int, vector: Vector) -> None:
         vector[i] = total / factor[i, i]
 
 
-@kernel
+@inner
 def solve_upper(factor: Matrix, size: int, vector: Vector) -> None:
     for i in range(size - 1, -1, -1):
         entry = vector[i] / factor[i, i]
@@ -82,7 +82,7 @@ def solve_upper(factor: Matrix, size: int, vector: Vector) -> None:
             vector[j] -= factor[i, j] * entry
 
 
-@kernel
+@inner
 def dot(left: Vector, right: Vector) -> float:
     total = 0.0
     for i in range(left.size):
@@ -90,7 +90,7 @@ def dot(left: Vector, right: Vector) -> float:
     return total
 
 
-@kernel
+@inner
 def largest(vector: Vector) -> float:
     size = 0.0
     for i in range(vector.size):

@@ -3,13 +3,13 @@
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.solvers.jit import kernel
+from service.solvers.jit import inner, kernel
 from service.solvers.structured.blas import cholesky, dot, solve_lower, solve_upper
 
 _MOST_STEPS = 60  # any number of them gives an ascent direction
 
 
-@kernel
+@inner
 def solve_subsystem(matrix: Matrix, vector: Vector, pinned: Vector) -> Vector:
     """Solve matrix x = vector in the entries that are not pinned; the others are zero."""
     loose, size = np.empty(vector.size, np.int64), 0
@@ -29,7 +29,7 @@ def solve_subsystem(matrix: Matrix, vector: Vector, pinned: Vector) -> Vector:
     return answer
 
 
-@kernel
+@inner
 def minimise_in_box(
     matrix: Matrix, pull: Vector, low: Vector, high: Vector
 ) -> tuple[Vector, Vector]:
@@ -63,7 +63,7 @@ def minimise_in_box(
     return x, pinned
 
 
-@kernel
+@inner
 def _best_share(
     matrix: Matrix, force: Vector, move: Vector, low: Vector, high: Vector, clear: float
 ) -> float:
@@ -80,3 +80,9 @@ def _best_share(
             best, most = share, gain
         share /= 3
     return best
+
+
+@kernel
+def solve_box_qp(matrix: Matrix, pull: Vector, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+    """`minimise_in_box`, for callers in Python."""
+    return minimise_in_box(matrix, pull, low, high)

@@ -6,12 +6,12 @@ import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
-from service.solvers.jit import kernel
+from service.solvers.jit import inner
 from service.solvers.structured.blas import dot
 from service.solvers.structured.state import ROBUST, Assets, Point, Risk, Rows
 
 
-@kernel
+@inner
 def gradients(
     assets: Assets,
     rows: Rows,

@@ -10,7 +10,7 @@ import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
-from service.solvers.jit import kernel
+from service.solvers.jit import inner
 from service.solvers.structured.assets import derivatives, respond
 from service.solvers.structured.state import DIVERGED, Assets, Groups, Point
 
@@ -18,7 +18,7 @@ _MOST_ROUNDS = 200
 _EPSILON = 4e-16
 
 
-@kernel
+@inner
 def balance(assets: Assets, groups: Groups, point: Point) -> None:
     """`point.weights` answer the other prices alone. Price each group that they put outside its
     bounds, until it is back on one or its multiplier has reached the priority."""
@@ -49,7 +49,7 @@ def balance(assets: Assets, groups: Groups, point: Point) -> None:
         left = _round(assets, groups, point, unsettled[:left], target, bracket)
 
 
-@kernel
+@inner
 def _round(
     assets: Assets,
     groups: Groups,
@@ -117,7 +117,7 @@ def _round(
     return left
 
 
-@kernel
+@inner
 def _releases(assets: Assets, groups: Groups, terms: Matrix, weights: Vector) -> Matrix:
     """(2, n): how far its group's multiplier must rise, or fall, to move an asset off its bend."""
     down, up = derivatives(assets, terms, weights)
@@ -133,13 +133,13 @@ def _releases(assets: Assets, groups: Groups, terms: Matrix, weights: Vector) ->
     return releases
 
 
-@kernel
+@inner
 def _push(curvature: float, impact: float, distance: float) -> float:
     """The slope that moves a weight this far from rest."""
     return curvature * distance + 1.5 * impact * sqrt(distance)
 
 
-@kernel
+@inner
 def _within(trial: float, low: float, high: float, priority: float) -> float:
     most = min(priority, 2 * DIVERGED)
     if not low < trial < high and abs(high - low) < inf:
@@ -147,7 +147,7 @@ def _within(trial: float, low: float, high: float, priority: float) -> float:
     return min(max(trial, -most), most)
 
 
-@kernel
+@inner
 def _priced_members(
     assets: Assets, groups: Groups, point: Point, unsettled: Indices
 ) -> tuple[Indices, Assets, Matrix]:
@@ -173,7 +173,7 @@ def _priced_members(
     )
 
 
-@kernel
+@inner
 def _columns_at(matrix: Matrix, chosen: Indices) -> Matrix:
     taken = np.empty((len(matrix), chosen.size))
     for row in range(len(matrix)):
@@ -182,7 +182,7 @@ def _columns_at(matrix: Matrix, chosen: Indices) -> Matrix:
     return taken
 
 
-@kernel
+@inner
 def project(
     assets: Assets,
     groups: Groups,

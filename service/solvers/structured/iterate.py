@@ -11,7 +11,7 @@ import numpy as np
 
 from service.model.arrays import Matrix, Vector
 from service.model.own_terms import LARGEST_WEIGHT, SLOPE, SQUARE
-from service.solvers.jit import kernel
+from service.solvers.jit import inner, kernel
 from service.solvers.structured.assets import follow, respond, settle
 from service.solvers.structured.blas import dot, largest
 from service.solvers.structured.groups import balance
@@ -128,7 +128,7 @@ def iterate(
     return STALLED, _MOST_STEPS, 0.0
 
 
-@kernel
+@inner
 def _first_point(
     own: Matrix,
     rows: Rows,
@@ -150,7 +150,7 @@ def _first_point(
     return Point(duals, exposure.copy(), common, own.copy(), weights, segment, group_duals, binding)
 
 
-@kernel
+@inner
 def _error(
     rows: Rows, risk: Risk, duals: Vector, residuals: Vector, drift: Vector, value: float
 ) -> float:
@@ -162,7 +162,7 @@ def _error(
     return error
 
 
-@kernel
+@inner
 def _excused(
     risk: Risk, point: Point, step: Step, theta: float, value: float, clear: bool
 ) -> float:
@@ -175,7 +175,7 @@ def _excused(
     return max(noise, hidden) if clear else hidden
 
 
-@kernel
+@inner
 def _with_next_theta(
     outer: Outer, risk: Risk, value: float, slope: float, theta_error: float, inner_error: float
 ) -> Outer:
@@ -194,7 +194,7 @@ def _with_next_theta(
     return Outer(max(theta, least_theta(risk)), pull, low, high, tries + 1)
 
 
-@kernel
+@inner
 def _for_next_anchor(
     outer: Outer, risk: Risk, value: float, slope: float, theta_error: float
 ) -> Outer:
@@ -207,7 +207,7 @@ def _for_next_anchor(
     return Outer(theta, pull, 0.0, inf, 0)
 
 
-@kernel
+@inner
 def _finish(assets: Assets, point: Point, step: Step, corrected: Vector, clear: bool) -> None:
     _copy(point.weights, corrected)
     settle(assets, point.weights)
@@ -216,14 +216,14 @@ def _finish(assets: Assets, point: Point, step: Step, corrected: Vector, clear: 
         _copy(point.duals, point.duals + step.duals)
 
 
-@kernel
+@inner
 def _copy(target: Vector, source: Vector) -> None:
     """Slice assignment would do, but adds seconds to the compilation."""
     for i in range(target.size):
         target[i] = source[i]
 
 
-@kernel
+@inner
 def _diverged(rows: Rows, groups: Groups, point: Point) -> bool:
     for j in range(ROBUST + 1, point.duals.size):
         if abs(point.duals[j]) > DIVERGED and rows.high[j] - rows.low[j] == inf:

@@ -12,7 +12,7 @@ from math import sqrt
 import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
-from service.solvers.jit import kernel
+from service.solvers.jit import inner
 from service.solvers.structured.blas import (
     add_gram,
     cholesky,
@@ -29,7 +29,7 @@ from service.solvers.structured.state import Assets, Groups, Point, Risk, Rows, 
 _BLOCK = 128  # assets per rank update: few enough to stay in the cache
 
 
-@kernel
+@inner
 def newton_step(
     assets: Assets,
     groups: Groups,
@@ -109,7 +109,7 @@ def newton_step(
     return Step(duals, exposure, free, move, variance_slope, True)
 
 
-@kernel
+@inner
 def _free_assets(point: Point) -> Indices:
     free, count = np.empty(point.segment.size, np.int64), 0
     for i in range(free.size):
@@ -118,7 +118,7 @@ def _free_assets(point: Point) -> Indices:
     return free[:count]
 
 
-@kernel
+@inner
 def _working_rows(rows: Rows, duals: Vector, excess: Vector) -> Indices:
     """All but those whose multiplier rests at an end and is pushed against it."""
     working, count = np.empty(duals.size, np.int64), 0
@@ -131,7 +131,7 @@ def _working_rows(rows: Rows, duals: Vector, excess: Vector) -> Indices:
     return working[:count]
 
 
-@kernel
+@inner
 def _factor_space_system(
     root: Matrix, theta: float, free: Indices, curvature: Vector, columns: Matrix
 ) -> Matrix:
@@ -154,7 +154,7 @@ def _factor_space_system(
     return system
 
 
-@kernel
+@inner
 def _asset_space_system(root: Matrix, theta: float, free: Indices, curvature: Vector) -> Matrix:
     system = np.zeros((free.size, free.size))
     block = np.empty((free.size, root.shape[1]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
-from service.solvers.jit import kernel
+from service.solvers.jit import inner, kernel
 from service.solvers.structured.assets import respond
 from service.solvers.structured.blas import dot
 from service.solvers.structured.groups import balance
@@ -35,7 +35,7 @@ def few_coefficients(coefficients: Matrix) -> tuple[Indices, Indices]:
     return nonzero, starts
 
 
-@kernel
+@inner
 def _add_rows(rows: Rows, duals: Vector, terms: Matrix, layers: Indices) -> None:
     for t in range(layers.size):
         dual = duals[rows.owner[t]]
@@ -49,7 +49,7 @@ def _add_rows(rows: Rows, duals: Vector, terms: Matrix, layers: Indices) -> None
                 target[i] += dual * coefficients[i]
 
 
-@kernel
+@inner
 def reprice(
     own: Matrix, rows: Rows, risk: Risk, point: Point, theta: float, pull: float, anchor: Vector
 ) -> None:
@@ -68,7 +68,7 @@ def reprice(
     rows.give[ROBUST] = 1 / (theta * risk.robust) if risk.robust > 0 else 0.0
 
 
-@kernel
+@inner
 def measure(
     assets: Assets, rows: Rows, risk: Risk, weights: Vector
 ) -> tuple[Vector, Vector, float]:
@@ -102,13 +102,13 @@ def measure(
     return excess, exposure, sqrt(variance)
 
 
-@kernel
+@inner
 def _curve(layer: int, weight: float, held: float) -> float:
     traded = abs(weight - held)
     return traded * sqrt(traded) if layer == IMPACT else weight * weight / 2
 
 
-@kernel
+@inner
 def advance(
     assets: Assets,
     groups: Groups,
@@ -173,13 +173,13 @@ def advance(
     return share
 
 
-@kernel
+@inner
 def _shift(target: Vector, start: Vector, change: Vector, share: float) -> None:
     for i in range(target.size):
         target[i] = start[i] + share * change[i]
 
 
-@kernel
+@inner
 def _priced_change(
     assets: Assets, priced: Indices, change: Matrix, before: Vector, after: Vector
 ) -> float:

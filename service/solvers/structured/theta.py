@@ -6,19 +6,19 @@ Risk falls as theta rises while theta * risk rises, so theta is the root of a mo
 from math import inf, sqrt
 
 from service.model.arrays import Vector
-from service.solvers.jit import kernel
+from service.solvers.jit import inner
 from service.solvers.structured.state import Risk
 
 _LARGEST_JUMP = 10.0
 
 
-@kernel
+@inner
 def least_theta(risk: Risk) -> float:
     """Theta while the risk limits are slack. Never quite zero, so that it can divide."""
     return max(2 * risk.aversion, 1e-15 / risk.unit**2)
 
 
-@kernel
+@inner
 def mismatch(risk: Risk, theta: float, value: float) -> float:
     """The relative change in the risk or its multiplier that would make the two agree.
 
@@ -40,7 +40,7 @@ def mismatch(risk: Risk, theta: float, value: float) -> float:
     return 0.0 if way < 0 and theta <= least_theta(risk) else way * error
 
 
-@kernel
+@inner
 def _owed(targets: Vector, priorities: Vector, value: float) -> float:
     """The multiplier that the limits violated at this risk call for."""
     owed = 0.0
@@ -50,14 +50,14 @@ def _owed(targets: Vector, priorities: Vector, value: float) -> float:
     return owed
 
 
-@kernel
+@inner
 def _shortfall(multiplier: float, owed: float, scale: float, way: float) -> float:
     if owed == inf:
         return inf if way > 0 else 0.0
     return max(way * (owed - multiplier), 0.0) / scale
 
 
-@kernel
+@inner
 def next_theta(
     risk: Risk, theta: float, value: float, variance_slope: float, low: float, high: float
 ) -> float:
