@@ -33,6 +33,8 @@ def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, dict[str, 
         unmodelled = ready & ~study.supplied_risk.covered(t)
     elif (given := policy.forecast.covariance.characteristics) and given.dated:
         unmodelled = ready & np.isnan(given.at(t)).any(axis=1)
+    if policy.objective.kind in ("risk_budget", "hierarchical") and ready.any():
+        unmodelled = unmodelled | (ready & _risk_at(study, policy, t).riskless[: ready.size])
     lacking = {"no_forecast": unforecast, "no_risk_model": unmodelled}
     return ready & ~unforecast & ~unmodelled, lacking
 
@@ -47,10 +49,7 @@ def problem_at(
     benchmark: Vector | None = None,
 ) -> Problem:
     market = study.market
-    if study.supplied_risk is not None:
-        whole = study.supplied_risk.at(t)
-    else:
-        whole = study.estimates.risk(study.risky_returns, policy.forecast.covariance, t)
+    whole = _risk_at(study, policy, t)
     risk = whole.subset(np.arange(holdings.size)) if study.tracks_index else whole
     cash_return = float(market.cash_rate[t]) * DAYS_PER_YEAR / DAY_COUNT / policy.periods_per_year
     problem = Problem(
@@ -68,6 +67,12 @@ def problem_at(
         horizon=policy.horizon,
     )
     return against_index(problem) if study.tracks_index else problem
+
+
+def _risk_at(study: Study, policy: Optimizing, t: int) -> RiskModel:
+    if study.supplied_risk is not None:
+        return study.supplied_risk.at(t)
+    return study.estimates.risk(study.risky_returns, policy.forecast.covariance, t)
 
 
 def _scenarios(study: Study, policy: Optimizing, t: int) -> Scenarios:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from math import exp, inf, log
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from service.construction.convex import solve_from_guess
 from service.construction.optimum import Optimum, Solved, to_optimum
@@ -81,7 +81,7 @@ class _Search:
                 return None
             far = min(max(near + step, natural - _FURTHEST), natural + _FURTHEST)
             if miss * self._miss(far) < 0:
-                return float(brentq(self._miss, near, far, xtol=1e-10, disp=False))
+                return float(scipy.optimize.brentq(self._miss, near, far, xtol=1e-10, disp=False))
             slope = (self._miss(far) - miss) / (far - near)
             near, miss = far, self._miss(far)
             step = -np.sign(miss) * min(1.2 * abs(miss) / max(slope, 1e-9), 1 + 2 * abs(step))
@@ -153,6 +153,8 @@ def _usable_budgets(problem: Problem, program: Program) -> Vector:
     """The budget of an asset that may not be held goes to the others."""
     assert problem.objective.budgets is not None
     budgets = np.where(_barred(program), 0.0, problem.objective.budgets)
+    if problem.frozen is not None:
+        budgets[problem.frozen & problem.risk.riskless] = 0.0
     require_variance(problem, budgets > 0)
     return budgets / (budgets.sum() or 1.0)
 
@@ -171,7 +173,7 @@ def _barred(program: Program) -> Mask:
 
 
 def require_variance(problem: Problem, which: Mask) -> None:
-    riskless = which & (problem.risk.volatility <= 1e-9 * problem.risk.typical_volatility)
+    riskless = which & problem.risk.riskless
     if riskless.any():
         raise InvalidInputError(
             f"The risk model gives {listed(names_where(problem.assets, riskless))} no variance, so "

@@ -24,6 +24,7 @@ def surprises(optimum: Optimum, options: SolveOptions) -> list[Notice]:
     problem, planned = optimum.problem, optimum.solved.solution.onward is not None
     return [
         *_without_a_budget(problem, optimum),
+        *_sized_softly(problem, optimum),
         *_without_risk(problem, optimum),
         *([] if planned else _frozen_by_costs(problem, optimum.weights, options)),
     ]
@@ -49,7 +50,27 @@ def _without_a_budget(problem: Problem, optimum: Optimum) -> list[Notice]:
             f"No cash limit was given, so the portfolio borrows {percent(-cash)} of its value."
         )
     message = f"{finding} To be fully invested, add a cash limit with a min and a max of 0."
+    if objective.kind in ("risk_budget", "hierarchical"):
+        message += " If other limits rule that out, the error will name them."
     return [Notice("no_cash_limit", message, "/limits")]
+
+
+def _sized_softly(problem: Problem, optimum: Optimum) -> list[Notice]:
+    invested = float(optimum.weights.sum())
+    if problem.objective.kind != "risk_budget" or abs(invested - 1) <= _DUST:
+        return []
+    message = (
+        f"This soft limit sets the amount invested, {percent(invested)}, at any priority and "
+        "without a dual, since risk budgets say nothing of size. To invest all, remove it."
+    )
+    return [
+        Notice("sized_by_soft_limit", message, limit.source.pointer)
+        for limit, state in zip(problem.limits, optimum.evaluation.limits, strict=True)
+        if limit.quantity.kind in ("cash", "leverage")
+        and 0 < limit.priority < inf
+        and state.binding
+        and not state.violation
+    ]
 
 
 def _borrows_unasked(problem: Problem, weights: Vector) -> bool:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import qr
 
-from service.model.arrays import Indices, Matrix, Vector, rms
+from service.model.arrays import Indices, Mask, Matrix, Vector, rms
 from service.model.covariance import square_root
 from service.model.scenarios import Scenarios
 
@@ -59,6 +59,10 @@ class RiskModel:
     @cached_property
     def typical_volatility(self) -> float:
         return rms(self.volatility) or 1.0
+
+    @property
+    def riskless(self) -> Mask:
+        return self.volatility <= 1e-9 * self.typical_volatility
 
     @cached_property
     def has_common_part(self) -> bool:

@@ -86,6 +86,8 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
     opening = "These hard limits cannot hold together" if several else "This hard limit cannot hold"
     opening += f" for {listed(conflict.assets)}" if conflict.assets else ""
     parts = [f"{opening}: {joined(names)}."]
+    if problem.objective.kind == "risk_budget":
+        parts.append("Risk budgets allow no short position, and none in an asset without a budget.")
     if len(cures) > 1:
         parts.append("Any one of these changes is enough.")
     parts += [sentence(_cure(problem, cure)) for cure in shown]

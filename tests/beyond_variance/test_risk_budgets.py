@@ -236,3 +236,16 @@ def test_under_limits_the_hierarchy_is_tracked():
 )
 def test_what_is_refused(request_, words):
     assert words in refusal(request_)["detail"]
+
+
+def test_a_soft_limit_that_sets_the_size_says_so():
+    answer = optimize(budgeted(limits=[{"kind": "cash", "min": 0.5, "priority": 1e-9}]))
+    assert answer["cash"] == pytest.approx(0.5)
+    assert [(w["code"], w["pointer"]) for w in answer["warnings"]] == [
+        ("sized_by_soft_limit", "/limits/0")
+    ]
+
+
+def test_a_conflict_with_a_zero_budget_names_that_rule():
+    request = budgeted(limits=[{"kind": "weight", "min": 0.05}], budgets=[0, 1, 1, 1, 1])
+    assert "without a budget" in str(refusal(request))

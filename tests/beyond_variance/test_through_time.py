@@ -162,3 +162,14 @@ def test_a_thin_first_tail_is_warned_of():
 def test_what_is_refused(name, pointer, value, words):
     request = changed({"market": MARKET, "policy": POLICIES[name]}, pointer, value)
     assert words in refusal(request, run)["detail"]
+
+
+@pytest.mark.parametrize("held", [0, 0.2])
+@pytest.mark.parametrize("name", ["parity", "hierarchy"])
+def test_an_asset_whose_price_never_moved_is_left_alone(name, held):
+    flat = MARKET | {"prices": np.column_stack((PRICES[:, :3], np.ones(len(PRICES))))}
+    decided = on_last_date(POLICIES[name], flat, portfolio={"weights": [0, 0, 0, held]})
+    others = MARKET | {"assets": MARKET["assets"][:3], "prices": PRICES[:, :3]}
+    wanted = (1 - held) * np.array(on_last_date(POLICIES[name], others)["weights"])
+    assert_allclose(decided["weights"], [*wanted, held], atol=1e-7)
+    assert "missing_risk" in [w["code"] for w in decided["warnings"]]

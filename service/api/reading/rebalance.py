@@ -129,7 +129,7 @@ def _live(study: Study, policy: Policy, holdings: Vector, notices: list[Notice])
             (
                 "missing_risk",
                 unmodelled,
-                "is not in the risk model, so its risk is not counted",
+                "is not in the risk model or has no variance in it, so no risk is counted for it",
                 at,
             ),
         ]

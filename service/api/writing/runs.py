@@ -18,7 +18,7 @@ _PLAIN_SERIES = (
 # By kind of event: the warning's code, what happened, and the input concerned.
 _SUMMARIES = {
     "no_forecast": ("missing_forecasts", "An asset lacked a forecast", "/policy/forecast"),
-    "no_risk_model": ("missing_risk", "An asset was not in the risk model", "/policy/forecast"),
+    "no_risk_model": ("missing_risk", "An asset had no risk in the risk model", "/policy/forecast"),
     "listed": ("listings", "An asset had its first price", "/market/prices"),
     "halted": ("halts", "An asset could not trade, and kept its last price", "/market/prices"),
     "delisted": ("delistings", "An asset was closed at the delisting return", "/market/prices"),
