@@ -80,7 +80,7 @@ def test_any_multipliers_give_a_bound(seed):
         return values * rng.normal(1, size, values.shape) + rng.normal(0, size * 1e-4, values.shape)
 
     for size in (0, 0.01, 0.1, 1):
-        changes = {k: shaken(x, size) for k, x in vars(prices).items() if k != "concentrations"}
+        changes = {k: shaken(x, size) for k, x in vars(prices).items() if k != "below"}
         choice = Choice(pieces.valid, pieces.fewest, pieces.caps)
         assert bounds.at(replace(prices, **changes), choice).value >= best - 1e-12
 
@@ -203,7 +203,8 @@ def test_generated_buy_in_instances_against_a_mixed_integer_solver(seed):
 
 
 def test_a_hundred_names_out_of_two_thousand():
-    request = replace(factor_instance(2000, 50, seed=0), most_names=100).request()
+    request = factor_instance(2000, 50, seed=0).request()
+    request["limits"].append({"kind": "holdings_count", "max": 100})
     answer = optimize(request)
     assert np.count_nonzero(answer["weights"]) <= 100
     # The obvious heuristic: keep the relaxation's hundred largest, and solve again.

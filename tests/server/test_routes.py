@@ -29,7 +29,7 @@ def test_every_documented_example_runs(server):
             if response.status_code == 202:
                 assert server.finished(response.json()["id"])["state"] == "succeeded"
             count += 1
-    assert count == 16
+    assert count == 17
 
 
 def test_the_documentation_page_needs_no_network(server):
@@ -189,4 +189,4 @@ def test_schemathesis_finds_no_crash_and_no_answer_outside_the_schema(tmp_path):
         command += ["--phases", "examples,fuzzing", "--suppress-health-check", "all", "--no-color"]
         outcome = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert outcome.returncode == 0, outcome.stdout[-6000:] + outcome.stderr[-2000:]
-    assert re.search(r"Tested: 27\b", outcome.stdout), outcome.stdout
+    assert re.search(r"Tested: 28\b", outcome.stdout), outcome.stdout

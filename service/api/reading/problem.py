@@ -82,7 +82,7 @@ class ProblemReader:
             model = model or (None if given.id is None else risk_models.RiskModel(id=given.id))
         if model is None:
             if scenarios is None:
-                raise InvalidInputError("Give a risk_model, or scenarios.", "/risk_model")
+                raise InvalidInputError("It is required, unless you give scenarios.", "/risk_model")
             return covariance_of(scenarios), scenarios
         repair = request.options.repair_covariance
         risk = read_risk_model(model, universe, lookup, repair, self._notices)
