@@ -6,7 +6,7 @@ from math import inf
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from service.construction.account import Account
 from service.construction.optimum import Optimum, Solved
@@ -128,7 +128,7 @@ def _with_fewer_purchases(
 
     if surplus(0) >= 0:
         return weights
-    cut = float(brentq(surplus, 0, 1, xtol=1e-15)) if surplus(1) > 0 else 1.0
+    cut = float(scipy.optimize.brentq(surplus, 0, 1, xtol=1e-15)) if surplus(1) > 0 else 1.0
     # Fixed fees fall away only with the last of the purchases.
     return weights - (cut if surplus(cut) > -_NOISE else 1.0) * bought
 

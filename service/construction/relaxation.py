@@ -15,8 +15,8 @@ from service.model.problem import Problem
 from service.model.program import Program, Row
 from service.model.translation import to_program
 from service.model.widening import Widening, tidied, widened
+from service.solvers import conic
 from service.solvers.conflicts import widenings_at
-from service.solvers.conic.widening import least_widened_point
 from service.solvers.cures import least_cure
 from service.solvers.diagnosis import solve_or_explain
 from service.solvers.feasibility import infeasible, only
@@ -109,7 +109,7 @@ def _least(program: Program, giving: set[int], options: SolveOptions) -> list[Wi
             point = solve_checked(program.softened(1.0, giving), options, persist=True).weights
             return widenings_at(program.with_parts(parts), point)
     # This point needs no check: the solve with its widenings has one.
-    point = least_widened_point(program, options.deadline, giving)
+    point = conic.widening.least_widened_point(program, options.deadline, giving)
     return widenings_at(program.with_parts(parts), point)
 
 

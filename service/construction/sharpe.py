@@ -9,7 +9,7 @@ from math import exp, inf, log
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from service.construction.optimum import Solved
 from service.errors import NoSolutionFoundError, UnboundedError, listed
@@ -94,7 +94,9 @@ def solve_sharpe(
         if point.risk < _NO_RISK * volatility:
             raise _without_risk(problem, point, rival)
         low, high = high, high + 1.0
-    root = brentq(lambda at: frontier.at(at).surplus - _MARGIN, low, high, xtol=1e-10, disp=False)
+    root = scipy.optimize.brentq(
+        lambda at: frontier.at(at).surplus - _MARGIN, low, high, xtol=1e-10, disp=False
+    )
     return _solved(frontier.at(root))
 
 

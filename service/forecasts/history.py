@@ -35,13 +35,19 @@ def trailing(window: Matrix, statistic: Statistic) -> Vector:
     return result
 
 
+def decayed_sums(rows: Matrix | Mask, decay: float) -> Matrix:
+    """Running totals. SciPy's `lfilter` gives the same, but takes a second to import."""
+    sums = rows.astype(float)
+    for t in range(1, len(sums)):
+        sums[t] += decay * sums[t - 1]
+    return sums
+
+
 def ewma_volatility(returns: Matrix, half_life: float) -> Matrix:
     """By each row, the root of the weighted mean of the squares so far; 0 before the first."""
-    from scipy.signal import lfilter  # it takes a second to import
-
-    decay = [1.0, -(0.5 ** (1 / half_life))]
-    squares = lfilter([1.0], decay, np.nan_to_num(returns) ** 2, axis=0)
-    weights = lfilter([1.0], decay, 1.0 * ~np.isnan(returns), axis=0)
+    decay = 0.5 ** (1 / half_life)
+    squares = decayed_sums(np.nan_to_num(returns) ** 2, decay)
+    weights = decayed_sums(~np.isnan(returns), decay)
     volatility: Matrix = np.sqrt(squares / np.maximum(weights, 1e-300))
     return volatility
 

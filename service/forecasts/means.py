@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
-from scipy.special import ndtri
-from scipy.stats import rankdata
+import scipy
 
-from service.forecasts.history import Statistic, last_known, simple_returns, trailing
+from service.forecasts.history import Statistic, decayed_sums, last_known, simple_returns, trailing
 from service.model.arrays import Matrix, Vector, quantile
 
 
@@ -18,7 +16,7 @@ def winsorize(mean: Vector, share: float) -> Vector:
 
 def gaussianize(mean: Vector) -> Vector:
     """Map ranks to Gaussian quantiles, keeping ties, the mean and the standard deviation."""
-    scores: Vector = ndtri((rankdata(mean) - 0.5) / mean.size)
+    scores: Vector = scipy.special.ndtri((scipy.stats.rankdata(mean) - 0.5) / mean.size)
     if not scores.any():
         return mean
     mapped: Vector = float(mean.mean()) + (scores - scores.mean()) * float(
@@ -61,9 +59,9 @@ class Historical:
         """By each row, before shrinkage; NaN without a return to go on. An asset's rows start with
         its first return, and a gap is a row without a move."""
         known = ~np.isnan(returns)
-        decay = [1.0, -(0.5 ** (1 / self.half_life)) if self.half_life else -1.0]
+        decay = 0.5 ** (1 / self.half_life) if self.half_life else 1.0
         sums, rows, seen = (
-            lfilter([1.0], decay, part.astype(float), axis=0)
+            decayed_sums(part, decay)
             for part in (np.nan_to_num(returns), np.logical_or.accumulate(known, axis=0), known)
         )
         for total in (sums, rows, seen) if self.window else ():

@@ -10,8 +10,8 @@ from service.model.problem import Problem
 from service.model.program import INTERNAL, Program
 from service.model.translation import to_program
 from service.model.widening import Widening, padded, widened
+from service.solvers import conic
 from service.solvers.advice import Conflict
-from service.solvers.conic.widening import least_widened_point
 from service.solvers.cures import single_cures
 from service.solvers.feasibility import infeasible, least_violation, only, refutation
 from service.solvers.solution import SolveOptions
@@ -52,7 +52,7 @@ def _nearest_point(program: Program, options: SolveOptions) -> Vector:
         len(program.rows) + bool(program.risks) * len(program.risk.model.root.T)
     )
     if entries <= _MOST_CONIC_ENTRIES:
-        return least_widened_point(program, options.deadline)
+        return conic.widening.least_widened_point(program, options.deadline)
     # Too slow for a conic solver: per-asset bounds give way only where they cross.
     crossed = lower > upper
     lower, upper = lower.copy(), upper.copy()

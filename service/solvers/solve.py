@@ -9,8 +9,8 @@ import numpy as np
 from service.deadline import Deadline
 from service.errors import InvalidInputError
 from service.model.program import Program, Stages
+from service.solvers import conic
 from service.solvers.check import check
-from service.solvers.conic import solver as conic
 from service.solvers.interior import solver as interior
 from service.solvers.polish import polished
 from service.solvers.solution import (
@@ -68,7 +68,9 @@ def _obstacle(solver: str, stages: Stages) -> str | None:
     if solver == structured.NAME:
         needed = interior.is_needed(stages)
         return interior.uncovered(stages) if needed else structured.uncovered(stages[0])
-    return next(filter(None, map(conic.not_quadratic, stages)), None) if solver == "osqp" else None
+    if solver == "osqp":
+        return next(filter(None, map(conic.solver.not_quadratic, stages)), None)
+    return None
 
 
 def _why(stages: Stages, options: SolveOptions, failures: list[str]) -> str:
@@ -88,8 +90,8 @@ def _attempts(
         if name == "auto" or _obstacle(name, stages):
             continue
         if name != structured.NAME:
-            for attempt in conic.CLARABEL if name == "clarabel" else conic.OSQP:
-                claimer = partial(conic.claim, attempt, deadline)
+            for attempt in conic.solver.CLARABEL if name == "clarabel" else conic.solver.OSQP:
+                claimer = partial(conic.solver.claim, attempt, deadline)
                 yield partial(_from_inside, claimer, stages, warm, name)
         elif interior.is_needed(stages):
             yield partial(_from_inside, partial(interior.claim, deadline), stages, warm, name)

@@ -4,9 +4,9 @@ A module here loads when it is first used, so that the catalog can name numerica
 bringing NumPy into the server.
 """
 
-from importlib import import_module
-from types import ModuleType
 from typing import TYPE_CHECKING
+
+from service.lazy import modules_on_use
 
 __all__ = ["estimates", "forecasts", "optimize", "plans", "rebalance", "risk_models", "studies"]
 
@@ -21,8 +21,4 @@ if TYPE_CHECKING:
         studies,
     )
 else:
-
-    def __getattr__(name: str) -> ModuleType:
-        if name not in __all__:
-            raise AttributeError(name)
-        return import_module(f"{__name__}.{name}")
+    __getattr__ = modules_on_use(__name__, __all__)

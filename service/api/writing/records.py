@@ -1,17 +1,20 @@
 """Stored models and jobs as schemas."""
 
 from datetime import UTC, datetime
+from typing import TYPE_CHECKING
 
 from api_schemas.jobs import Job
 from api_schemas.problems import Problem
 from api_schemas.risk_models import StoredRiskModel
 from service import __version__
-from service.runtime.store.jobs import JobRecord
-from service.runtime.store.models import ModelRecord
+
+if TYPE_CHECKING:
+    from service.runtime.store.jobs import JobRecord
+    from service.runtime.store.models import ModelRecord
 
 
 def write_model(
-    record: ModelRecord, assets: list[str], factors: list[str], scenarios: int | None
+    record: "ModelRecord", assets: list[str], factors: list[str], scenarios: int | None
 ) -> StoredRiskModel:
     return StoredRiskModel(
         id=record.id,
@@ -27,6 +30,6 @@ def write_model(
     )
 
 
-def write_job(record: JobRecord) -> Job:
+def write_job(record: "JobRecord") -> Job:
     error = Problem.model_validate_json(record.error) if record.error else None
     return Job.model_validate(vars(record) | {"error": error, "version": __version__})

@@ -11,7 +11,6 @@ import numpy as np
 
 from service.construction.account import Account
 from service.construction.optimum import Solved
-from service.construction.orders.exact import ExactSearch
 from service.construction.orders.fill import fill
 from service.construction.orders.grid import Grid
 from service.construction.orders.groups import with_few_groups_as_rows
@@ -139,6 +138,8 @@ class _Rounding:
                 return True
         if not assets.size:
             return False
+        from service.construction.orders.exact import ExactSearch  # CVXPY is slow to import
+
         before = search.position
         reach = _REACH * max(float(self.grid.lot[assets].max()), search.widest_miss())
         exact = ExactSearch(self._measures, ranking, before, assets, reach)

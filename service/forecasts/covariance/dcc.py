@@ -7,8 +7,7 @@ neighbouring pairs (Pakel, Shephard, Sheppard and Engle, 2021), which needs no m
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.signal import lfilter
+import scipy
 
 from service.forecasts.covariance.estimator import CovarianceSpec, Estimator
 from service.forecasts.covariance.short_histories import completed
@@ -83,7 +82,7 @@ def _variances(squares: Vector, garch: Vector) -> Vector:
     (omega, alpha, beta), weights = garch, _OPENING[: squares.size]
     opening = weights @ squares[: weights.size] / weights.sum()
     news = omega + alpha * np.append(opening, squares)
-    variances: Vector = lfilter([1.0], [1.0, -beta], news, zi=[beta * opening])[0]
+    variances: Vector = scipy.signal.lfilter([1.0], [1.0, -beta], news, zi=[beta * opening])[0]
     return variances
 
 
@@ -111,7 +110,7 @@ def _fit_correlation(standard: Matrix) -> Vector:
 
     def loss(parameters: Vector) -> float:
         a, b = parameters
-        q = targets + lfilter([0.0, a], [1.0, -b], surprises, axis=1)
+        q = targets + scipy.signal.lfilter([0.0, a], [1.0, -b], surprises, axis=1)
         rho = np.clip(q[2] * inverse_root(q[0] * q[1]), -0.9999, 0.9999)
         terms = np.log1p(-(rho**2)) + (products[0] + products[1] - 2 * rho * products[2]) / (
             1 - rho**2
@@ -132,7 +131,7 @@ def _most_likely(
         return np.array([*x[:-2], x[-2] * x[-1], x[-2] * (1 - x[-1])])
 
     *rest, news, past = min(starts, key=lambda start: loss(np.array(start)))
-    found = minimize(  # type: ignore[call-overload]
+    found = scipy.optimize.minimize(  # type: ignore[call-overload]
         lambda x: loss(natural(x)),
         np.array([*rest, news + past, news / (news + past)]),
         method="SLSQP",

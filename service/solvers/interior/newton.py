@@ -7,7 +7,7 @@ the sides touch one image each, and are eliminated into that image's curvature.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 from scipy.linalg import lu_factor, lu_solve
 
 from service.model.arrays import Indices, Matrix, Vector
@@ -201,9 +201,9 @@ class Linearised:
             duals = lu_solve(self._factor, duals, check_finite=False)
         return weights - np.tensordot(duals @ border, self._responses, 1), duals
 
-    def _sparse(self, entries: Vector, columns: Indices, width: int) -> sparse.csr_array:
+    def _sparse(self, entries: Vector, columns: Indices, width: int) -> "scipy.sparse.csr_array":
         starts = self._functions.starts
-        return sparse.csr_array((entries, columns, starts), (starts.size - 1, width))
+        return scipy.sparse.csr_array((entries, columns, starts), (starts.size - 1, width))
 
 
 def _sums(places: Indices, values: Vector, size: int) -> Vector:
