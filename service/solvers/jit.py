@@ -12,14 +12,16 @@ from typing import Any, Self, TypeVar, cast
 
 import numba
 from numba.core import caching, config
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
-from numba.extending import register_jitable
+from numba.extending import intrinsic
 from platformdirs import user_cache_path
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _IMPORT = re.compile(r"^(?:from|import) (service[\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 # Sums may be reordered, but infinities and NaN keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "nsz"}, "no_cfunc_wrapper": True}
+_INNER: list[Any] = []  # Numba refers to these only weakly
 
 
 def kernel_sources(root: Path) -> dict[Path, bytes]:
@@ -84,7 +86,11 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
 
 def inner(function: Function) -> Function:
     """For kernels alone to call. It gets no entry from Python, which is slow to compile."""
-    return cast(Function, register_jitable(**_OPTIONS)(function))
+    compiled = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    # Not by `register_jitable`, which would compile it again for each level of callers.
+    cpu_target.typing_context.insert_global(function, numba.typeof(compiled))
+    _INNER.append(compiled)
+    return function
 
 
 def kernel(function: Function) -> Function:
@@ -97,3 +103,22 @@ def kernel(function: Function) -> Function:
     finally:
         config.CACHE_LOCATOR_CLASSES = before
     return cast(Function, compiled)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def borrowed(_: Any, record: Any) -> Any:
+    """The tuple, without counts of references to its arrays, which the kernel's caller must hold.
+    Numba would count them atomically at every call of an inner kernel."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        value = arguments[0]
+        for place, kind in enumerate(record):
+            if isinstance(kind, numba.types.Array):
+                array = context.make_array(kind)(
+                    context, builder, builder.extract_value(value, place)
+                )
+                array.meminfo = array.meminfo.type(None)
+                value = builder.insert_value(value, array._getvalue(), place)
+        return value
+
+    return record(record), generate

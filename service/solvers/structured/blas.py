@@ -36,7 +36,8 @@ def add_gram(target: Matrix, block: Matrix, rows: int, of_rows: bool) -> None:
     sizes = np.empty(4, np.int32)
     sizes[0], sizes[1] = (rows, width) if of_rows else (width, rows)
     sizes[2], sizes[3] = width, target.shape[1]
-    one = np.ones(1)
+    one = np.empty(1)
+    one[0] = 1.0
     _dsyrk(
         flags.ctypes,
         flags[1:].ctypes,
@@ -96,3 +97,12 @@ def largest(vector: Vector) -> float:
     for i in range(vector.size):
         size = max(size, abs(vector[i]))
     return size
+
+
+@inner
+def less(left: Vector, right: Vector) -> Vector:
+    """Each use of the operator on arrays would add a third of a second to the compilation."""
+    difference = np.empty(left.size)
+    for i in range(left.size):
+        difference[i] = left[i] - right[i]
+    return difference

@@ -4,7 +4,7 @@ import numpy as np
 
 from service.model.arrays import Matrix, Vector
 from service.solvers.jit import inner, kernel
-from service.solvers.structured.blas import cholesky, dot, solve_lower, solve_upper
+from service.solvers.structured.blas import cholesky, dot, less, solve_lower, solve_upper
 
 _MOST_STEPS = 60  # any number of them gives an ascent direction
 
@@ -44,7 +44,9 @@ def minimise_in_box(
             if move[j] != 0:
                 clear = min(clear, ((high[j] if move[j] > 0 else low[j]) - x[j]) / move[j])
         share = (
-            _best_share(matrix, force, move, low - x, high - x, clear) if 0 < clear < 1 else clear
+            _best_share(matrix, force, move, less(low, x), less(high, x), clear)
+            if 0 < clear < 1
+            else clear
         )
         for j in range(size):
             if move[j] != 0:

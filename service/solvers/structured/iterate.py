@@ -11,9 +11,9 @@ import numpy as np
 
 from service.model.arrays import Matrix, Vector
 from service.model.own_terms import LARGEST_WEIGHT, SLOPE, SQUARE
-from service.solvers.jit import inner, kernel
+from service.solvers.jit import borrowed, inner, kernel
 from service.solvers.structured.assets import follow, respond, settle
-from service.solvers.structured.blas import dot, largest
+from service.solvers.structured.blas import dot, largest, less
 from service.solvers.structured.groups import balance
 from service.solvers.structured.newton import newton_step
 from service.solvers.structured.prices import advance, measure, reprice
@@ -71,6 +71,7 @@ def iterate(
 ) -> tuple[int, int, float]:
     """Improve `weights` and the duals in place. Returns the outcome, the steps and the risk's
     multiplier."""
+    assets, groups, rows, risk = borrowed(assets), borrowed(groups), borrowed(rows), borrowed(risk)
     outer = Outer(max(theta, least_theta(risk)), pull * sqrt(weights.size), 0.0, inf, 0)
     anchor = weights.copy()
     excess, exposure, value = measure(assets, rows, risk, weights)
@@ -86,13 +87,13 @@ def iterate(
         theta, factors_theta = outer.theta, outer.theta + risk.further
         if not predicting:
             excess, exposure, value = measure(assets, rows, risk, weights)
-        drift, residuals = exposure - point.exposure, excess - rows.give * duals
+        drift, residuals = less(exposure, point.exposure), _residuals(rows, duals, excess)
         room = _GUESSED_REACH * (largest(duals) + 1) if predicting else reach
         step = newton_step(assets, groups, rows, risk, point, theta, residuals, drift, room)
         if not step.solved:
             break
         corrected, clear = follow(assets, point, step)
-        force = outer.pull * largest(weights - anchor)
+        force = outer.pull * largest(less(weights, anchor))
         wanted = max(min(_INNER_SHARE * force, _ROUGHEST), tolerance)
         error = _error(rows, risk, duals, residuals, drift, value)
         if predicting or error > max(wanted, _excused(risk, point, step, theta, value, clear)):
@@ -111,7 +112,7 @@ def iterate(
         theta_error = mismatch(risk, theta, estimate)
         if abs(theta_error) > wanted and outer.tries < _TRIES_PER_ANCHOR:
             outer = _with_next_theta(outer, risk, estimate, step.variance_slope, theta_error, error)
-            if outer.theta * risk.unit**2 > 100 * DIVERGED and risk.priorities.sum() == inf:
+            if outer.theta * risk.unit**2 > 100 * DIVERGED and largest(risk.priorities) == inf:
                 return INFEASIBLE, steps, 0.0
         elif force > tolerance or abs(theta_error) > 10 * tolerance:
             if largest(weights) > LARGEST_WEIGHT:
@@ -148,6 +149,14 @@ def _first_point(
     common, segment = np.dot(risk.root, exposure), np.zeros(weights.size, np.int64)
     binding = np.zeros(group_duals.size, np.bool_)
     return Point(duals, exposure.copy(), common, own.copy(), weights, segment, group_duals, binding)
+
+
+@inner
+def _residuals(rows: Rows, duals: Vector, excess: Vector) -> Vector:
+    residuals = np.empty(excess.size)
+    for j in range(excess.size):
+        residuals[j] = excess[j] - rows.give[j] * duals[j]
+    return residuals
 
 
 @inner
@@ -213,7 +222,8 @@ def _finish(assets: Assets, point: Point, step: Step, corrected: Vector, clear: 
     settle(assets, point.weights)
     # The groups' multipliers answer the others as they are, and have no part in the step.
     if clear and not point.group_duals.size:
-        _copy(point.duals, point.duals + step.duals)
+        for j in range(point.duals.size):
+            point.duals[j] += step.duals[j]
 
 
 @inner

@@ -73,7 +73,9 @@ def measure(
     assets: Assets, rows: Rows, risk: Risk, weights: Vector
 ) -> tuple[Vector, Vector, float]:
     """Each row's excess over its bound, root'x, and the worst-case risk."""
-    excess, total = -rows.bound, 0.0
+    excess, total = np.empty(rows.bound.size), 0.0
+    for j in range(excess.size):
+        excess[j] = -rows.bound[j]
     for t, line in enumerate(rows.line):
         if t and line == rows.line[t - 1]:
             excess[rows.owner[t]] += total
