@@ -1,5 +1,6 @@
 """Returns and trailing statistics of histories with gaps."""
 
+from math import isnan
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -25,6 +26,10 @@ def simple_returns(prices: Matrix) -> Matrix:
 
 def trailing(window: Matrix, statistic: Statistic) -> Vector:
     """The statistic of each column, without its gaps; NaN for a column that is all gaps."""
+    if statistic == "mean" and len(window):
+        sums: Vector = np.add.reduce(window)
+        if not isnan(sums.dot(sums)):
+            return sums / len(window)
     present = ~np.isnan(window)
     count = present.sum(axis=0)
     result = np.full(window.shape[1], np.nan)
@@ -77,10 +82,13 @@ class Coverage:
         self.weight = np.zeros(size)  # of each asset's rows
         self.idle = np.full(size, -1)  # rows since its last return; -1 before its first
         self._gap = np.zeros(size)  # the weight of those rows
+        self.even = True  # whether every row so far was complete
 
     def update(self, known: Mask) -> None:
         self.weight *= self.decay
-        if known.all() and not self.idle.any():
+        complete = np.count_nonzero(known) == known.size
+        self.even &= complete
+        if complete and not np.count_nonzero(self.idle):
             self.weight += 1
             return
         self._gap = np.where(self.idle < 0, known, self.decay * self._gap + 1)

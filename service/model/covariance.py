@@ -19,9 +19,9 @@ def square_root(covariance: Matrix) -> tuple[Matrix, float]:
 
     Negative eigenvalues are dropped. The eigenvalue is given as 0 when none is negative.
     """
-    root, failed = lapack.dpotrf(covariance, lower=True, clean=True)
+    upper, failed = lapack.dpotrf(covariance.T, lower=False, clean=True)  # LAPACK's own order
     if not failed:
-        return np.ascontiguousarray(root), 0.0
+        return upper.T, 0.0
     volatility = np.sqrt(np.abs(np.diag(covariance)))
     scale = np.where(volatility > 0, volatility, volatility.max() or 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))

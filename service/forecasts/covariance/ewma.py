@@ -4,7 +4,7 @@ from collections import deque
 from math import ceil
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import blas, eigh
 
 from service.forecasts.covariance.estimator import CovarianceSpec, Estimator, principal_model
 from service.forecasts.covariance.short_histories import completed, short
@@ -40,14 +40,16 @@ class Ewma(Estimator):
 
     def update(self, returns: Vector) -> None:
         present = ~np.isnan(returns)
-        known = np.where(present, returns, 0.0)
-        self._products *= self._coverage.decay
-        self._products += known[:, None] * known
+        known, decay = np.where(present, returns, 0.0)[None], self._coverage.decay
+        # decay * products + known' known, in place
+        blas.dgemm(1.0, known, known, decay, self._products.T, trans_a=1, overwrite_c=1)
         self._coverage.update(present)
         self._rows.append(returns)
 
     def covariance(self) -> Matrix:
         coverage = self._coverage
+        if coverage.even and self._rows:
+            return self._products * (1 / float(coverage.weight[0]))
         if coverage.age.min() < coverage.age.max() and short(coverage.age, coverage.alive).any():
             weights = decay_weights(len(self._rows), self._spec.half_life)
             whole = completed(np.array(self._rows), weights)
