@@ -26,7 +26,7 @@ from service.model.scenarios import Scenarios
 def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, dict[str, Mask]]:
     """The assets that may trade; and by kind of event, those that lack only an input."""
     ready = study.market.open[t] & (study.market.history[t] >= policy.forecast.min_history)
-    unforecast = unmodelled = np.zeros_like(ready)
+    unforecast = unmodelled = np.zeros(ready.size, bool)
     if (means := _means(study, policy)) is not None:
         unforecast = ready & np.isnan(means[t])
     if study.supplied_risk is not None:
@@ -36,7 +36,7 @@ def tradable(study: Study, policy: Optimizing, t: int) -> tuple[Mask, dict[str, 
     if policy.objective.kind in ("risk_budget", "hierarchical") and ready.any():
         unmodelled = unmodelled | (ready & _risk_at(study, policy, t).riskless[: ready.size])
     lacking = {"no_forecast": unforecast, "no_risk_model": unmodelled}
-    return ready & ~unforecast & ~unmodelled, lacking
+    return ready & ~(unforecast | unmodelled), lacking
 
 
 def problem_at(
@@ -59,9 +59,11 @@ def problem_at(
         risk=over_period(whole, policy.dates_per_period),
         costs=_costs(study, policy.costs, t, risk, cash_return, value),
         objective=policy.objective,
-        limits=_among_members(policy.limits, market.members[t]),
+        limits=_among_members(policy.limits, market.members[t])
+        if policy.has_benchmarks
+        else policy.limits,
         benchmark=benchmark,
-        frozen=None if live.all() else ~live,
+        frozen=~live if np.count_nonzero(live) < live.size else None,
         periods_per_year=policy.periods_per_year,
         scenarios=_scenarios(study, policy, t) if policy.uses_scenarios else None,
         horizon=policy.horizon,
@@ -159,7 +161,7 @@ def _costs(
     def expected(history: Matrix, unknown: float) -> Vector:
         """Over the dates before t; today's figure stands in only where those have none."""
         estimate = trailing(history[max(t - rule.window, 0) : t], rule.statistic)
-        if not (estimate > 0).all():
+        if np.count_nonzero(estimate > 0) < estimate.size:
             today = np.where(market.open[t], history[t], unknown)
             usable = estimate > 0 if unknown else estimate >= 0
             estimate = np.where(usable, estimate, today)

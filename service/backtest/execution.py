@@ -97,7 +97,8 @@ def held(problem: Problem, account: Account, weights: Vector, realised: Costs) -
 
 def orders_for(account: Account, weights: Vector) -> Vector:
     orders = (weights - account.weights) * account.value / account.prices
-    return np.where(weights == 0, -account.shares, orders)
+    np.negative(account.shares, out=orders, where=weights == 0)
+    return orders
 
 
 def _floor(problem: Problem) -> float:

@@ -67,6 +67,10 @@ class Market:
         return priced if self.volume is None else priced & (self.volume > 0)
 
     @cached_property
+    def all_open(self) -> Mask:
+        return np.asarray(self.open.all(axis=1))
+
+    @cached_property
     def history(self) -> Indices:
         """How many returns each asset has by each date."""
         return np.cumsum(~np.isnan(self.returns), axis=0)

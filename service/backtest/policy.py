@@ -58,6 +58,11 @@ class Optimizing:
         kinds = (limit.quantity.kind for limit in self.limits)
         return self.objective.measure is not None or "scenario_risk" in kinds
 
+    @cached_property
+    def has_benchmarks(self) -> bool:
+        """Whether any limit has one of its own."""
+        return any(getattr(x.quantity, "benchmark", None) is not None for x in self.limits)
+
     @property
     def span(self) -> int:
         """The dates in a scenario."""

@@ -41,7 +41,7 @@ class Estimates:
 
     def risk(self, returns: Matrix, spec: CovarianceSpec, t: int) -> RiskModel:
         with self._lock:
-            if (spec, t) in self._cache:
+            if self._cache_bytes and (spec, t) in self._cache:
                 return self._cache[spec, t]
             if self._state is None or self._state[0] != spec or self._state[2] > t:
                 self._state = (spec, methods.start(spec, returns.shape[1]), 0)

@@ -57,7 +57,7 @@ class _Simulation:
             grown = self._value(t)
             row["cash_flow"] = study.cash_flows[t]
             self._cash += float(study.cash_flows[t])
-            funded = self._value(t)
+            funded = self._value(t) if study.cash_flows[t] else grown
             solvent = min(grown, funded) > 0
             if solvent:
                 self._trade(t, row)
@@ -78,7 +78,7 @@ class _Simulation:
         return ledger
 
     def _value(self, t: int) -> float:
-        return self._cash + float(self._shares @ self._market.marks[t])
+        return self._cash + float(self._shares.dot(self._market.marks[t]))
 
     def _note(self, t: int, kind: str, asset: int | None, detail: str) -> None:
         name = None if asset is None else self._market.assets[asset]
@@ -100,7 +100,7 @@ class _Simulation:
 
     def _follow_listings(self, t: int, row: Any) -> None:
         market = self._market
-        if t == 0 or (market.open[t].all() and market.open[t - 1].all()):
+        if t == 0 or (market.all_open[t] and market.all_open[t - 1]):
             return
         for i in np.flatnonzero(market.open[t] != market.open[t - 1]).tolist():
             if not market.open[t, i]:
@@ -121,10 +121,11 @@ class _Simulation:
     def _trade(self, t: int, row: Any) -> None:
         marks, lots = self._market.marks[t], self._lots
         account = Account(self._shares, self._cash, marks, lots)
-        if (orders := self._trader.orders(self._policy, t, account, row)) is None:
+        costs = self._market.realised_costs(t, account.value)
+        if (orders := self._trader.orders(self._policy, t, account, costs, row)) is None:
             return
         trades = orders * marks / account.value
-        cost = account.value * self._market.realised_costs(t, account.value).trading(trades)
+        cost = account.value * costs.trading(trades)
         self._shares = self._shares + orders
-        self._cash -= float(orders @ marks) + cost
+        self._cash -= float(orders.dot(marks)) + cost
         row["trading_cost"], row["turnover"] = cost, np.abs(trades).sum() / 2

@@ -20,6 +20,7 @@ from service.construction.optimize import optimize
 from service.construction.optimum import Optimum
 from service.errors import InfeasibleError, MarkowitzError
 from service.model.arrays import Mask, Matrix, Vector
+from service.model.costs import Costs
 from service.model.evaluation import evaluate
 from service.model.limits import Turnover
 from service.model.problem import Problem
@@ -43,20 +44,25 @@ class Trader:
         self._waiting = nobody  # closed at the last rebalance
         self._lacking = {"no_forecast": nobody, "no_risk_model": nobody}
         self._warm: WarmStart | None = None
-        self._traded = np.zeros(2)  # bought and sold, since the last scheduled rebalance
+        self._bought = self._sold = 0.0  # since the last scheduled rebalance
 
-    def orders(self, policy: Policy, t: int, account: Account, row: Any) -> Vector | None:
-        """`account` is after the date's cash flow. What is decided goes into the ledger's `row`."""
+    def orders(
+        self, policy: Policy, t: int, account: Account, costs: Costs, row: Any
+    ) -> Vector | None:
+        """`account` is after the date's cash flow, and `costs` are what trades will really cost.
+        What is decided goes into the ledger's `row`."""
         if (reason := self._reason(policy, t, account)) is None:
             return None
         if isinstance(policy, GivenWeights):
             return self._follow(policy, t, account)
         if reason == "scheduled":
-            self._traded = np.zeros(2)
+            self._bought = self._sold = 0.0
         elif reason == "late":
-            policy = _after_turnover(policy, *self._traded.tolist())
-        if (orders := self._optimize(policy, t, account, row)) is not None:
-            self._traded += np.maximum([orders, -orders], 0) @ account.prices / account.value
+            policy = _after_turnover(policy, self._bought, self._sold)
+        if (orders := self._optimize(policy, t, account, costs, row)) is not None:
+            gross, net = np.abs(orders).dot(account.prices), orders.dot(account.prices)
+            self._bought += float(gross + net) / 2 / account.value
+            self._sold += float(gross - net) / 2 / account.value
         return orders
 
     def _reason(
@@ -103,19 +109,24 @@ class Trader:
         problem = fixed_problem(self._study, target, t, account.weights, account.value)
         return execution.in_lots(problem, account, target, None, problem.costs).orders
 
-    def _optimize(self, policy: Optimizing, t: int, account: Account, row: Any) -> Vector | None:
+    def _optimize(
+        self, policy: Optimizing, t: int, account: Account, costs: Costs, row: Any
+    ) -> Vector | None:
         market, assets = self._market, account.shares.size
         live, lacking = tradable(self._study, policy, t)
-        for kind, lack in lacking.items():
-            for i in np.flatnonzero(lack & ~self._lacking[kind]).tolist():
-                self._note(t, kind, i, "It does not trade until it has one.")
+        if np.count_nonzero(live) < assets:
+            for kind, lack in lacking.items():
+                for i in np.flatnonzero(lack & ~self._lacking[kind]).tolist():
+                    self._note(t, kind, i, "It does not trade until it has one.")
+            closed = market.members[t] & ~market.open[t]
+            self._waiting = closed & (~policy.excluded | (account.shares != 0))
+        else:
+            self._waiting = ~live
         self._lacking = lacking
-        closed = market.members[t] & ~market.open[t]
-        self._waiting = closed & (~policy.excluded | (account.shares != 0))
-        if not live.any():
+        if not np.count_nonzero(live):
             return None
         problem = self._problem(policy, t, account, live)
-        realised = padded_costs(market.realised_costs(t, account.value), problem.size)
+        realised = padded_costs(costs, problem.size)
         account = padded_account(account, problem.size)
         try:
             optimum = self._solve(problem)
@@ -145,7 +156,7 @@ class Trader:
         return problem_at(self._study, policy, t, account.weights, account.value, live, benchmark)
 
     def _solve(self, problem: Problem) -> Optimum:
-        warm = self._warm._replace(weights=problem.holdings) if self._warm else None
+        warm = WarmStart(problem.holdings, *self._warm[1:]) if self._warm else None
         optimum = optimize(problem, _OPTIONS, warm)
         self._warm = optimum.solved.solution.warm_start
         return optimum

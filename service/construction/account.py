@@ -31,8 +31,8 @@ class Account:
 
     @cached_property
     def value(self) -> float:
-        return self.cash + float(self.shares @ self.prices)
+        return self.cash + float(self.shares.dot(self.prices))
 
-    @property
+    @cached_property
     def weights(self) -> Vector:
         return self.shares * self.prices / self.value
