@@ -134,10 +134,15 @@ class Program:
     @cached_property
     def risks(self) -> dict[forms.RiskKey, forms.Risk]:
         """The distinct risk terms."""
-        used = [x.form for x in self.terms.values() if isinstance(x.form, forms.Risk)]
+        terms: tuple[Row | Charge, ...] = (*self.rows, *self.charges)
+        used = {x.form.key: x.form for x in terms if isinstance(x.form, forms.Risk)}
         if self.risk_aversion > 0:
-            used.append(self.risk)
-        return {form.key: form for form in used}
+            used[self.risk.key] = self.risk
+        return used
+
+    @cached_property
+    def has_priced_terms(self) -> bool:
+        return bool(self.charges) or forms.ScenarioRisk in [type(row.form) for row in self.rows]
 
     @cached_property
     def typical_slope(self) -> float:

@@ -38,7 +38,7 @@ class RiskModel:
     def from_covariance(cls, covariance: Matrix) -> Self:
         """For a matrix known to be positive semidefinite, such as an estimator's."""
         risky = covariance.diagonal() > 0
-        if risky.all() or not risky.any():
+        if np.count_nonzero(risky) in (0, risky.size):
             return cls.from_root(square_root(covariance)[0])
         # An asset without data would make the factorisation take its slow path.
         part = square_root(covariance[np.ix_(risky, risky)])[0]
@@ -55,6 +55,10 @@ class RiskModel:
         """s = sqrt(diag Sigma)."""
         volatility: Vector = np.sqrt(np.vecdot(self.root, self.root) + self.specific)
         return volatility
+
+    @cached_property
+    def specific_volatility(self) -> Vector:
+        return np.sqrt(self.specific)
 
     @cached_property
     def typical_volatility(self) -> float:

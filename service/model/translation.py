@@ -19,7 +19,8 @@ def to_program(problem: Problem) -> Program:
     own.layers[SLOPE] = -own.kinks[Centre.ZERO]
     trading.add_to(own, objective.trade_scale)
     risk_aversion, constant, cash_return = 1.0, 0.0, 0.0
-    risk, charges = problem.worst_case_risk(objective.centre), tuple[Charge, ...]()
+    risk = problem.worst_case_risk(objective.centre)
+    charges: tuple[Charge, ...] = ()
     if objective.seeks_return:
         mean = problem.expected_return(objective.centre)
         own.layers[SLOPE] -= mean.coefficients

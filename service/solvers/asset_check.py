@@ -16,6 +16,27 @@ _AT_BOUND = 1e-12
 
 
 @kernel
+def value_assets(
+    layers: Matrix, places: Matrix, weights: Vector, lower: Vector, upper: Vector
+) -> tuple[float, float, float, float, bool]:
+    """Of the own terms: the sum of the slopes', that of their sizes, and that of the rest. Then the
+    largest weight, or NaN; and whether all are within the bounds."""
+    linear = size = rest = largest = 0.0
+    within = True
+    for i, w in enumerate(weights):
+        linear, size = linear + layers[SLOPE, i] * w, size + abs(layers[SLOPE, i] * w)
+        traded = abs(w - places[1, i])
+        rest += traded * (layers[SQUARE, i] * traded + layers[IMPACT, i] * sqrt(traded))
+        for p in range(len(places)):
+            rest += layers[KINKS + p, i] * abs(w - places[p, i])
+        if abs(w) > largest or w != w:
+            largest = abs(w)
+        if w < lower[i] or w > upper[i]:
+            within = False
+    return linear, size, rest, largest, within
+
+
+@kernel
 def check_assets(
     layers: Matrix, places: Matrix, boxes: np.ndarray, weights: Vector, radius: float
 ) -> tuple[float, float, Matrix]:

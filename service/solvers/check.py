@@ -12,9 +12,9 @@ from math import isfinite
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.model.own_terms import IMPACT, KINKS, LARGEST_WEIGHT, SQUARE, Centre
+from service.model.own_terms import LARGEST_WEIGHT
 from service.model.program import Box, Program, Stages, unit_of
-from service.solvers.asset_check import check_assets
+from service.solvers.asset_check import check_assets, value_assets
 from service.solvers.lagrangian import Lagrangian
 from service.solvers.solution import Candidate, CheckFailedError, Solution
 
@@ -65,12 +65,13 @@ def _examine(
     onward: Vector | None = None,
 ) -> tuple[Solution, float, float]:
     """With the gap, and the size of the objective's terms. The links' prices add to the slopes."""
-    weights = candidate.weights
-    largest = abs(float(weights[np.abs(weights).argmax()]))
+    weights, own = np.ascontiguousarray(candidate.weights), program.own
+    linear, linear_size, charges, largest, within = value_assets(
+        own.layers, own.places, weights, *program.hard_bounds
+    )
     if not largest <= LARGEST_WEIGHT or not isfinite(sum(candidate.row_duals.tolist())):
         raise CheckFailedError("not finite")
-    lower, upper = program.hard_bounds
-    if np.count_nonzero((weights < lower) | (weights > upper)):
+    if not within:
         raise CheckFailedError("breaks a per-asset limit")
 
     priced = Lagrangian(program, candidate)
@@ -81,18 +82,11 @@ def _examine(
     gain, box_penalty, box_duals = check_assets(
         priced.own.layers, program.centres, boxes, weights, max(1.0, largest)
     )
-    gap, own = priced.gap + gain, program.own
-    distances = np.abs(weights - own.places)
-    charges = priced.penalty + box_penalty + float(own.kinks.ravel().dot(distances.ravel()))
-    if np.count_nonzero(own.layers[SQUARE:KINKS]):
-        traded = distances[Centre.HOLDINGS]
-        charges += float(
-            traded.dot(own.layers[SQUARE] * traded + own.layers[IMPACT] * np.sqrt(traded))
-        )
-    size = charges + priced.charged_size + float(np.abs(own.slope).dot(distances[Centre.ZERO]))
+    gap, charges = priced.gap + gain, charges + priced.penalty + box_penalty
+    size = charges + priced.charged_size + linear_size
     solution = Solution(
         weights=weights,
-        objective=program.constant - float(own.slope.dot(weights)) - charges,
+        objective=program.constant - linear - charges,
         gap=max(gap, 0.0),
         row_duals=np.array(priced.row_duals),
         box_duals=box_duals,

@@ -134,7 +134,7 @@ def _price_risk(
     model = form.model
     rank = model.root.shape[1]
     robust = max(float(prices[-1]), 0.0)
-    own.slope[:] += model.root.dot(prices[:rank]) + np.sqrt(model.specific) * prices[rank:-1]
+    own.slope[:] += model.root.dot(prices[:rank]) + model.specific_volatility * prices[rank:-1]
     own.kinks[form.centre] += robust * sqrt(form.uncertainty) * model.volatility
     bound = float(prices[:-1].dot(parts[:-1])) + robust * float(parts[-1]) - conjugate
     return aversion * risk**2 + dual * risk - bound

@@ -43,8 +43,9 @@ def solve_stages(
 ) -> list[Solution]:
     """Raises `CheckFailedError` if all fail. The first sign that there is no solution is
     raised at once, for a diagnosis, unless asked to `persist`."""
-    if any(np.count_nonzero(np.greater(*stage.hard_bounds)) for stage in stages):
-        raise LooksUnsolvableError("per-asset bounds cross")
+    for stage in stages:
+        if np.count_nonzero(np.greater(*stage.hard_bounds)):
+            raise LooksUnsolvableError("per-asset bounds cross")
     reasons: list[str] = []
     for attempt in _attempts(stages, options, warm):
         options.deadline.enforce()

@@ -12,7 +12,7 @@ from service.api.reading.problem import read_rebalance
 from service.deadline import Deadline
 from service.model.translation import to_program
 from service.solvers import check as checking
-from service.solvers.asset_check import check_assets
+from service.solvers.asset_check import check_assets, value_assets
 from service.solvers.check import check
 from service.solvers.conic import solver as conic
 from service.solvers.solution import CheckFailedError
@@ -120,4 +120,4 @@ def test_no_request_needs_kernels_that_the_warm_up_did_not_compile():
     optimize(plain([1], [[1]], [{"kind": "weight", "max": 1, "priority": 2}]))
     for method in ("pca", "ledoit_wolf"):
         run(changed(study_request(30), "/policy/forecast/method", method) | {"rebalance": "weekly"})
-    assert [len(kernel.signatures) for kernel in (iterate, segments, check_assets)] == [1, 1, 1]
+    assert {len(x.signatures) for x in (iterate, segments, value_assets, check_assets)} == {1}

@@ -32,7 +32,11 @@ class Risk:
         """The vector (r + n + 1,) whose norm is the risk: common, specific and robust parts."""
         x = weights - self.origin
         robust = sqrt(self.uncertainty) * self.model.volatility.dot(np.abs(x))
-        return np.concatenate((x.dot(self.model.root), np.sqrt(self.model.specific) * x, (robust,)))
+        rank = self.model.root.shape[1]
+        parts = np.empty(rank + x.size + 1)
+        parts[:rank], parts[-1] = x.dot(self.model.root), robust
+        np.multiply(self.model.specific_volatility, x, out=parts[rank:-1])
+        return parts
 
     def value(self, weights: Vector) -> float:
         x = weights - self.origin

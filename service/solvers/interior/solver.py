@@ -21,9 +21,7 @@ _MOST_ENTRIES = 20_000_000  # of the sums' gradients
 
 def is_needed(stages: Stages) -> bool:
     """Whether they have what the kernels lack."""
-    program = stages[0]
-    scenarios = any(isinstance(row.form, forms.ScenarioRisk) for row in program.rows)
-    return len(stages) > 1 or bool(program.charges) or scenarios
+    return len(stages) > 1 or stages[0].has_priced_terms
 
 
 def uncovered(stages: Stages) -> str | None:

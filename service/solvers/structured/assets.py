@@ -13,12 +13,12 @@ _DUST = 1e-12
 
 
 @kernel
-def segments(
-    bends: Matrix, lower: Matrix, upper: Matrix, priority: Matrix
-) -> tuple[Matrix, Matrix]:
+def segments(bends: Matrix, boxes: np.ndarray) -> tuple[Matrix, Matrix]:
     """Sort each asset's bends into `Assets.edges`, and find the soft boxes' `Assets.slopes`."""
-    count, size = bends.shape
-    edges = np.full((count + 1, size), -inf)
+    (count, size), lower, upper, priority = bends.shape, boxes[0], boxes[1], boxes[2]
+    edges = np.empty((count + 1, size))
+    for i in range(size):
+        edges[0, i] = -inf
     slopes = np.zeros((count + 1, size))
     for b in range(count):
         for i in range(size):

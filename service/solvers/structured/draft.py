@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from math import inf
 from typing import TypeAlias
 
@@ -45,7 +46,8 @@ class Draft:
         return other
 
     def add_row(self, key: Hashable, row: Row) -> None:
-        form, terms = row.form, list[Term]()
+        form = row.form
+        terms: list[Term]
         if isinstance(form, forms.Linear):
             scaled = form.coefficients if row.unit == 1 else form.coefficients / row.unit
             terms, constant = [(SLOPE, None, scaled)], form.constant
@@ -56,7 +58,7 @@ class Draft:
         else:
             assert isinstance(form, forms.OwnSum)
             terms, constant = _terms_of(form, row.unit)
-        lower, upper = ((bound - constant) / row.unit for bound in (row.lower, row.upper))
+        lower, upper = (row.lower - constant) / row.unit, (row.upper - constant) / row.unit
         self.add_sum(key, terms, lower, upper, row.priority, row.unit)
 
     def add_sum(
@@ -71,10 +73,13 @@ class Draft:
         """The terms and bounds are in multiples of `unit` already."""
         scale = self._unit / unit
         cap = priority / scale
-        sides = [(upper, -cap, cap)] if lower == upper else [(lower, -cap, 0.0), (upper, 0.0, cap)]
-        for bound, low, high in sides:
-            if abs(bound) < inf:
-                self._add(key, terms, bound, low, high, scale)
+        if lower == upper:
+            self._add(key, terms, upper, -cap, cap, scale)
+            return
+        if lower > -inf:
+            self._add(key, terms, lower, -cap, 0.0, scale)
+        if upper < inf:
+            self._add(key, terms, upper, 0.0, cap, scale)
 
     def add_variance(self, form: forms.Risk, theta: float) -> None:
         """Charge theta / 2 times the squared risk, which must share the leading one's root."""
@@ -107,18 +112,19 @@ class Draft:
     def rows(self) -> tuple[Rows, Vector]:
         """And the unit of each one's dual."""
         size, distinct = self._program.size, {id(term): term for term in self._terms}
+        lines = {key: line for line, key in enumerate(distinct)}
         coefficients = np.zeros((len(distinct), size + self.starts.size))
-        for line, (_, where, values) in zip(coefficients, distinct.values(), strict=True):
-            line[slice(size) if where is None else where] = values
-        places = {key: place for place, key in enumerate(distinct)}
-        lines = [places[id(term)] for term in self._terms]
-        layers = [layer for layer, _, _ in self._terms]
-        priced = sorted({SLOPE, *layers})
-        slots = [priced.index(layer) for layer in layers]
-        by_term = np.array([lines, self._owners, layers, slots], dtype=np.int64)
-        bound, low, high, give, scales = np.array(self._numbers).T.copy()
-        matrix = coefficients, *few_coefficients(coefficients)
-        return Rows._make((*matrix, *by_term, np.array(priced), bound, low, high, give)), scales
+        for line, (_, where, values) in enumerate(distinct.values()):
+            coefficients[line, slice(size) if where is None else where] = values
+        indices = _indices(
+            tuple([(lines[id(term)], term[0]) for term in self._terms]), tuple(self._owners)
+        )
+        numbers = np.array(self._numbers).T.copy()
+        rows = Rows(
+            coefficients, *few_coefficients(coefficients), *indices,
+            numbers[0], numbers[1], numbers[2], numbers[3],
+        )  # fmt: skip
+        return rows, numbers[4]
 
     def terms(self) -> Matrix:
         terms = self.own.layers / self._unit
@@ -129,12 +135,13 @@ class Draft:
 
     def assets(self, groups: Groups) -> Assets:
         program, places = self._program, self.own.places
-        priced = {layer for layer, _, _ in self._terms}
-        priced |= {KINKS + groups.place} if groups.size else set()
-        used = priced | set(filter(self.own.has, range(IMPACT, KINKS + len(places))))
+        priced = {term[0] for term in self._terms}
+        if groups.size:
+            priced.add(KINKS + groups.place)
+        used = [p for p in range(len(places)) if KINKS + p in priced or self.own.has(KINKS + p)]
         # Tax lots have many kinks that no multiplier moves. Those are quicker as soft boxes.
-        still = sorted(x - KINKS for x in used - priced if x - KINKS > Centre.BENCHMARK)
-        kinked = [x - KINKS for x in sorted(used) if x >= KINKS and x - KINKS not in still]
+        still = [p for p in used if p > Centre.BENCHMARK and KINKS + p not in priced]
+        kinked = [p for p in used if p not in still]
         soft = [box for box in program.boxes if box.priority < inf]
         boxes = np.empty((3, len(soft) + len(still), program.size))
         for b, box in enumerate(soft):
@@ -142,13 +149,23 @@ class Draft:
             boxes[2, b] = box.priority / self._unit / box.size
         for b, p in enumerate(still, len(soft)):
             boxes[:2, b], boxes[2, b] = places[p], self.own.kinks[p] / self._unit
-        bends = [places[p] for p in sorted({0, *kinked, *still})]
-        bends += [side for box in soft for side in box[:2] if np.isfinite(side).any()]
-        edges, slopes = segments(self.widened(np.array(bends)), *self.widened(boxes))
+        bends = places.take(sorted({0, *used}), axis=0)
+        if soft:
+            bends = np.vstack(
+                [bends, *(x for box in soft for x in box[:2] if np.isfinite(x).any())]
+            )
+        edges, slopes = segments(self.widened(bends), self.widened(boxes))
         lower, upper = program.hard_bounds
         bounds = self.widened(lower), self.widened(upper, inf)
         kinks = np.array(kinked, dtype=np.int64)
-        return Assets(self.widened(places), kinks, IMPACT in used, edges, slopes, *bounds)
+        return Assets(
+            self.widened(places),
+            kinks,
+            IMPACT in priced or self.own.has(IMPACT),
+            edges,
+            slopes,
+            *bounds,
+        )
 
     def _add(
         self,
@@ -168,6 +185,18 @@ class Draft:
     @staticmethod
     def _sizes(form: forms.Risk) -> Term:
         return KINKS + form.centre, None, form.model.volatility / form.unit()
+
+
+@lru_cache(maxsize=16)  # the dates of a back-test, and the nodes of a search, share them
+def _indices(
+    terms: tuple[tuple[int, int], ...], owners: tuple[int, ...]
+) -> tuple[Indices, Indices, Indices, Indices, Indices]:
+    """From each term's line and layer: the fields of `Rows` from `line` to `priced`."""
+    layers = [layer for _, layer in terms]
+    priced = sorted({SLOPE, *layers})
+    slots = [priced.index(layer) for layer in layers]
+    line, owner, layer, slot = np.array([[x for x, _ in terms], owners, layers, slots], np.int64)
+    return line, owner, layer, slot, np.array(priced)
 
 
 def _terms_of(form: forms.OwnSum, unit: float) -> tuple[list[Term], float]:

@@ -20,8 +20,10 @@ class Nest:
     def __init__(self, program: Program) -> None:
         self.groups, self._unit = _NO_GROUPS, program.unit
         self.bounds: dict[int, tuple[Vector, Vector]] = {}  # by block, on the sums of `groups`
-        largest = max(program.blocks, key=lambda block: block.bounded.sum(), default=None)
-        if largest is None or largest.bounded.sum() <= _FEWEST:
+        if not program.blocks:
+            return
+        largest = max(program.blocks, key=lambda block: block.bounded.sum())
+        if largest.bounded.sum() <= _FEWEST:
             return
         form = largest.form
         for index, block in enumerate(program.blocks):
@@ -39,7 +41,7 @@ class Nest:
 
     def joined(self, block_duals: tuple[Vector, ...]) -> Vector:
         duals = np.zeros(self.groups.lower.size)
-        for index in self.bounds if block_duals else ():
+        for index in self.bounds:
             duals += block_duals[index] / self._unit
         return np.clip(duals, -self.groups.priority, self.groups.priority)
 

@@ -1,6 +1,6 @@
 """Pack a program for the kernels, run them, and unpack their claim."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from math import inf, sqrt
 
 import numpy as np
@@ -43,21 +43,49 @@ def _is_equations(row: Row, form: forms.Risk) -> bool:
     return common and row.priority == inf and form.model.root.shape[1] <= _MOST_EQUATIONS
 
 
+def _leading_risk(program: Program) -> tuple[forms.Risk | None, list[int]]:
+    """The one whose theta the kernels search for, and the rows that cap it, tightest first."""
+    capped = [
+        (row.upper, j, row.form)
+        for j, row in enumerate(program.rows)
+        if isinstance(row.form, forms.Risk) and row.upper > 0
+    ]
+    if program.risk_aversion > 0:
+        leading = program.risk
+    elif len(capped) > 1:  # an active one is the likelier to bind
+        leading = min(
+            (x[2] for x in capped), key=lambda x: (not x.model.has_common_part, not x.centre)
+        )
+    elif capped:
+        leading = capped[0][2]
+    else:
+        return None, []
+    return leading, [j for _, j, form in sorted(capped) if form.key == leading.key]
+
+
+def _stand_in(program: Program, j: int, row: Row) -> stand_ins.StandIn:
+    if isinstance(row.form, forms.LargestSum):
+        return stand_ins.Concentration(j, row, row.form.count)
+    assert isinstance(row.form, forms.Risk)
+    if row.upper <= 0:
+        return stand_ins.NoFactorRisk(j, row.form)
+    return FurtherRisk(j, row, row.form, program)
+
+
 class StructuredSolver:
     def __init__(self, program: Program) -> None:
         self._program, self._nest = program, Nest(program)
-        risks = {j: r.form for j, r in enumerate(program.rows) if isinstance(r.form, forms.Risk)}
-        capped = {j: form for j, form in risks.items() if program.rows[j].upper > 0}
-        # The kernels search for one risk's theta. An active one is the likelier to bind.
-        ranked = sorted(capped.values(), key=lambda x: (not x.model.has_common_part, not x.centre))
-        self._leading = program.risk if program.risk_aversion > 0 else next(iter(ranked), None)
-        own = (j for j, form in capped.items() if self._leading and form.key == self._leading.key)
-        self._risk_rows = sorted(own, key=lambda j: program.rows[j].upper)
+        self._leading, self._risk_rows = _leading_risk(program)
         self._draft = Draft(program, self._leading)
+        self._stand_ins: list[stand_ins.StandIn] = []
         for j, row in enumerate(program.rows):
             if isinstance(row.form, forms.Separable):
                 self._draft.add_row(j, row)
-        self._stand_ins = list(self._make_stand_ins())
+            elif j not in self._risk_rows:
+                self._stand_ins.append(_stand_in(program, j, row))
+        for b, block in enumerate(program.blocks):
+            if b not in self._nest.bounds:
+                self._stand_ins.append(stand_ins.SomeGroups(b, block))
         self._duals: dict[Hashable, float] = {}
         self._group_duals = np.zeros(self._nest.groups.lower.size)
         self._multiplier: float | None = None  # the leading risk's, once anything is known of it
@@ -86,23 +114,11 @@ class StructuredSolver:
             deadline.enforce()
         raise CheckFailedError("did not converge")
 
-    def _make_stand_ins(self) -> Iterator[stand_ins.StandIn]:
-        program = self._program
-        for j, row in enumerate(program.rows):
-            if isinstance(row.form, forms.LargestSum):
-                yield stand_ins.Concentration(j, row, row.form.count)
-            elif isinstance(row.form, forms.Risk) and row.upper <= 0:
-                yield stand_ins.NoFactorRisk(j, row.form)
-            elif isinstance(row.form, forms.Risk) and j not in self._risk_rows:
-                yield FurtherRisk(j, row, row.form, program)
-        for b, block in enumerate(program.blocks):
-            if b not in self._nest.bounds:
-                yield stand_ins.SomeGroups(b, block)
-
     def _start_near(self, weights: Vector, warm: WarmStart) -> None:
         self._duals = dict(enumerate(warm.row_duals.tolist()))
         self._multiplier = sum(self._duals[j] for j in self._risk_rows) / self._program.unit
-        if [x.size for x in warm.block_duals] == [x.lower.size for x in self._program.blocks]:
+        blocks = self._program.blocks
+        if blocks and [x.size for x in warm.block_duals] == [x.lower.size for x in blocks]:
             self._group_duals = self._nest.joined(warm.block_duals)
             for b, duals in enumerate(warm.block_duals):
                 if b not in self._nest.bounds:
@@ -120,7 +136,7 @@ class StructuredSolver:
         if self._duals:
             duals = np.array([self._duals.get(key, 0.0) for key in draft.keys]) / scales
             duals = np.minimum(np.maximum(duals, rows.low), rows.high)
-        weights, group_duals = np.append(start, draft.starts), self._group_duals.copy()
+        weights, group_duals = np.concatenate((start, draft.starts)), self._group_duals.copy()
         theta, pull = self._first_theta_and_pull(own, risk, start)
         outcome, steps, multiplier = iteration.iterate(
             *(own, draft.assets(groups), groups, rows, risk, weights, duals, group_duals),
