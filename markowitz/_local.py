@@ -83,5 +83,7 @@ class Local(Routes):
 
     def _look_up(self, operation: Lookup[Any], parameters: dict[str, Any]) -> Any:
         given = validate(operation.parameters, parameters)
-        answer = operation.function(given, Context(self._resources))
+        answer = operation.function(given, context := Context(self._resources))
+        if answer is None and operation.otherwise:
+            return operation.otherwise(given, context)
         return b"".join(answer) if isinstance(answer, Iterator) else answer

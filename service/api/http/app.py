@@ -80,7 +80,7 @@ def create_app(settings: Settings) -> FastAPI:
             case Probe():
                 handler = probe_route(endpoint, Replica(pool, forks, metrics))
             case Lookup():
-                handler = lookup_route(endpoint, resources, database)
+                handler = lookup_route(endpoint, resources, database, dispatcher)
             case _:
                 handler = dispatcher.route(endpoint)
         routes[endpoint.method, handler] = endpoint.route

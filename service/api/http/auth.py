@@ -4,7 +4,8 @@ import hashlib
 import hmac
 
 from service.errors import UnauthorizedError
-from service.runtime.settings import DEFAULT_TENANT, parse_keys
+from service.runtime import DEFAULT_TENANT
+from service.runtime.settings import parse_keys
 
 
 class Keys:

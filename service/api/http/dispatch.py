@@ -44,14 +44,14 @@ class Dispatcher:
             # The place in the queue is taken only now, so that slow senders cannot hold one.
             async with self._intake.body(request) as body:
                 task = Task(operation.name, exchange.tenant, body, key)
-                reply = await _while_connected(request, self._answer(operation, exchange, task))
+                reply = await _while_connected(request, self.answer(operation, exchange, task))
             if reply.status == 202:
                 self._runner.wake()
             return exchange.respond(reply)
 
         return endpoint
 
-    async def _answer(self, operation: Operation, exchange: Exchange, task: Task) -> Reply:
+    async def answer(self, operation: Operation, exchange: Exchange, task: Task) -> Reply:
         started = time.perf_counter()
         with self._pool.admission():
             reply = await self._run(exchange, task)

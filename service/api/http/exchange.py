@@ -7,7 +7,7 @@ from starlette.types import Scope
 
 from service.api.messages import Reply
 from service.api.writing.problems import MEDIA_TYPE
-from service.runtime.settings import DEFAULT_TENANT
+from service.runtime import DEFAULT_TENANT
 
 _EXTRA_HEADERS = {
     401: {"WWW-Authenticate": "Bearer"},

@@ -8,8 +8,10 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 from starlette.responses import RedirectResponse, Response, StreamingResponse
 
+from service.api.http.dispatch import Dispatcher
 from service.api.http.exchange import Exchange
 from service.api.http.probes import Probe, Replica
+from service.api.messages import Body, Task
 from service.api.operations.context import Context, Resources
 from service.api.operations.records import Lookup
 from service.api.reading.document import validate
@@ -34,13 +36,21 @@ def probe_route(probe: Probe, replica: Replica) -> Route:
     return endpoint
 
 
-def lookup_route(lookup: Lookup[Any], resources: Resources, database: DatabaseWatch) -> Route:
+def lookup_route(
+    lookup: Lookup[Any], resources: Resources, database: DatabaseWatch, dispatcher: Dispatcher
+) -> Route:
     async def endpoint(request: Request) -> Response:
         parameters = validate(lookup.parameters, request.path_params or _query(request))
         if not await database.usable():
             raise unavailable()
-        context = Context(resources, Exchange.of(request.scope).tenant)
+        exchange = Exchange.of(request.scope)
+        context = Context(resources, exchange.tenant)
         answer = await run_in_threadpool(lookup.function, parameters, context)
+        if answer is None and lookup.otherwise:
+            task = Task(lookup.name, exchange.tenant, Body(parameters.model_dump_json().encode()))
+            if (reply := await dispatcher.answer(lookup, exchange, task)).code != "ok":
+                return exchange.respond(reply)
+            answer = iter([reply.body])
         if answer is None:
             return Response(status_code=lookup.status)
         if isinstance(answer, BaseModel):

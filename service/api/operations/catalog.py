@@ -123,7 +123,8 @@ _JOBS: list[Operation] = [
         parameters=ById, response=jobs.JobResult, function=stored.get_job_result),
     Lookup(
         "GET /jobs/{id}/report", "get_job_report", "Get a job's HTML report",
-        parameters=ById, response="text/html", function=stored.get_job_report),
+        parameters=ById, response="text/html", function=stored.get_job_report,
+        otherwise=stored.draw_job_report),
 ]
 # fmt: on
 

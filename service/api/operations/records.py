@@ -71,3 +71,5 @@ class Lookup(Operation, Generic[Request]):
 
     parameters: type[Request]  # those of its path, or else of its query
     function: Callable[[Request, Context], BaseModel | Iterator[bytes] | None]
+    # For a worker to make the answer, if `function` finds none.
+    otherwise: Callable[[Request, Context], bytes] | None = None

@@ -1,8 +1,12 @@
 """GET and DELETE of stored risk models and jobs."""
 
 from collections.abc import Iterator
+from functools import cache
+from itertools import chain
 
-from api_schemas.jobs import Job
+from pydantic import TypeAdapter
+
+from api_schemas.jobs import Job, JobResult
 from api_schemas.lookups import ById, JobPage, JobPaging, ListedRiskModel, Paging, RiskModelPage
 from api_schemas.risk_models import StoredRiskModel
 from service import __version__
@@ -50,8 +54,22 @@ def get_job_result(target: ById, context: Context) -> Iterator[bytes]:
     return _output(target.id, context, "result")
 
 
-def get_job_report(target: ById, context: Context) -> Iterator[bytes]:
-    return _output(target.id, context, "report")
+def get_job_report(target: ById, context: Context) -> Iterator[bytes] | None:
+    """None if it was not stored."""
+    pieces = _output(target.id, context, "report")
+    return None if (first := next(pieces, None)) is None else chain([first], pieces)
+
+
+def draw_job_report(target: ById, context: Context) -> bytes:
+    from service.reports.study import study_report  # never in the server
+
+    result = b"".join(get_job_result(target, context))
+    return study_report(_results().validate_json(result)).encode()
+
+
+@cache
+def _results() -> TypeAdapter[JobResult]:
+    return TypeAdapter(JobResult)
 
 
 def _output(job_id: str, context: Context, part: str) -> Iterator[bytes]:

@@ -8,7 +8,7 @@ from api_schemas.results import OptimizeResponse
 from service.api.messages import Reply, Task, unexpected_error
 from service.api.operations.catalog import BY_NAME
 from service.api.operations.context import Context, Resources
-from service.api.operations.records import Batch, Computation, Operation, Submission
+from service.api.operations.records import Batch, Computation, Lookup, Operation, Submission
 from service.api.reading import memory
 from service.api.reading.body import load, split_batch
 from service.api.writing.records import write_job
@@ -91,6 +91,8 @@ class _Call:
                     operation.function(context.read(operation.request, data), context)
                     job = jobs.submit(*submission, context.models_used)
                 self._answer(operation, write_job(job), "/jobs")
+            case Lookup(otherwise=make) if make:
+                self.reply.body = make(context.read(operation.parameters, self._bytes()), context)
             case Computation():
                 request = context.read(operation.request, self._bytes())
                 self._lap("parse")

@@ -26,6 +26,7 @@ from service.runtime.store.jobs import JobRecord
 MOST_ATTEMPTS = 5
 _SWEEP_PROCESS_BYTES = 512 * MIB  # a new interpreter, and its cache of risk forecasts
 _STORAGE_PATIENCE_SECONDS = 600
+_SMALL_RESULT_BYTES = MIB // 2
 
 
 def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None]) -> None:
@@ -59,9 +60,13 @@ def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None
 
 
 def job_parts(result: JobResult) -> dict[str, bytes]:
+    """A small study takes less time than its report, which is therefore drawn only on request."""
     from service.reports.study import study_report  # as above
 
-    return {"result": result.model_dump_json().encode(), "report": study_report(result).encode()}
+    parts = {"result": result.model_dump_json().encode()}
+    if len(parts["result"]) > _SMALL_RESULT_BYTES:
+        parts["report"] = study_report(result).encode()
+    return parts
 
 
 def _within_share(settings: Settings, context: Context, request: Simulation) -> Settings:
