@@ -11,6 +11,8 @@ import matplotlib
 import numpy as np
 from matplotlib import rcsetup, ticker
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
 from service.reports import ticks
@@ -37,6 +39,7 @@ _STYLE: Any = {
     "text.parse_math": False,
 }
 _WIDTH, _HEIGHT, _LINE = 5.2, 2.5, 0.22  # in inches: legible on a phone, and two to a page
+_EDGE = 0.1
 _LEGEND_LETTERS = 58  # across the width
 _MOST_AREA_POINTS = 300
 
@@ -45,17 +48,40 @@ _MOST_AREA_POINTS = 300
 def _axes(height: float = _HEIGHT) -> Iterator[Any]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
-        yield Figure(figsize=(_WIDTH, height), layout="constrained").add_subplot()
+        yield Figure(figsize=(_WIDTH, height)).add_subplot()
 
 
 def _finished(title: str, axes: Any, named: Mapping[str, Any]) -> Chart:
-    figure = axes.figure
+    """The margins follow from the labels. Matplotlib's own layout would draw it all twice more."""
+    figure, above = axes.figure, _EDGE
     if named:
         labels = [_short(name, 44) for name in named]
         columns = min(len(labels), max(_LEGEND_LETTERS // (max(map(len, labels)) + 5), 1))
-        figure.set_figheight(figure.get_figheight() + _LINE * -(-len(labels) // columns))
-        figure.legend(list(named.values()), labels, loc="outside upper left", ncols=columns)
+        legend = _LINE * -(-len(labels) // columns)
+        figure.set_figheight(figure.get_figheight() + legend)
+        figure.legend(
+            list(named.values()), labels, loc="upper left", ncols=columns, borderaxespad=0
+        )
+        above += legend + _EDGE / 2
+    beside, across = _labels(axes.yaxis), _labels(axes.xaxis)
+    rows = 1 + bool(axes.get_xlabel() or axes.xaxis.get_major_formatter().get_offset())
+    height = figure.get_figheight()
+    figure.subplots_adjust(
+        left=(max(map(_width, beside), default=0.0) + 1.5 * _EDGE) / _WIDTH,
+        right=1 - (max(map(_width, across), default=0.0) + _EDGE) / 2 / _WIDTH,
+        bottom=(rows * _LINE + _EDGE) / height,
+        top=1 - above / height,
+    )
     return Chart(title, as_image(figure))
+
+
+def _labels(axis: Any) -> list[str]:
+    return list(axis.get_major_formatter().format_ticks(axis.get_majorticklocs()))
+
+
+def _width(text: str) -> float:
+    """In inches."""
+    return float(text_to_path.get_text_width_height_descent(text, FontProperties(), False)[0]) / 72
 
 
 def as_image(figure: Figure) -> str:
