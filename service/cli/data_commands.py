@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from service.cli import options
 from service.errors import InvalidInputError
-from service.runtime.settings import DEFAULT_TENANT
+from service.runtime import DEFAULT_TENANT
 
 
 def rebalance(

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from service.api.writing.problems import write_notices
 from service.cli import display
-from service.cli.optimize import answering
+from service.cli.answers import answering
 from service.files.histories.reading import Stated
 from service.files.histories.table import Role, Table
 from service.files.inspection import described, read_any, with_suspect_prices

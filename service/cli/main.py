@@ -1,5 +1,7 @@
 """The commands and their options. Each imports what it needs, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import json
 import sys
@@ -12,9 +14,10 @@ from typer import Argument, Option
 from service import __version__
 from service.cli import data_commands, options
 from service.errors import MarkowitzError
+from service.runtime import DEFAULT_TENANT
 from service.runtime.processes import reap_if_init, use_one_thread
-from service.runtime.settings import DEFAULT_TENANT
 
+_OBJECTS_PER_COLLECTION = 200_000
 # Tracebacks with local variables would show holdings.
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -59,7 +62,7 @@ def optimize(
     """Solve one request, without a server."""
     from service.cli.optimize import optimize_file
 
-    optimize_file(file, options.chosen(form), report, tenant, options.settings())
+    optimize_file(file, options.chosen(form), report, tenant)
 
 
 @app.command()
@@ -82,7 +85,7 @@ def frontier(
     tenant: options.Tenant = DEFAULT_TENANT,
 ) -> None:
     """Trace risk against return, without a server."""
-    from service.cli.optimize import frontier_file
+    from service.cli.frontier import frontier_file
 
     frontier_file(file, options.chosen(form), report, tenant, options.settings())
 
@@ -139,6 +142,9 @@ def paper(
 
 def main() -> None:
     use_one_thread()
+    # Imports make many objects and no garbage, and the end needs no collection either.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail in any locale
     try:

@@ -2,13 +2,14 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import ValidationError
 from typer import Option
 
 from service.errors import InvalidInputError
-from service.runtime.settings import Settings
+
+if TYPE_CHECKING:
+    from service.runtime.settings import Settings
 
 
 def _of_data(text: str) -> Any:
@@ -53,7 +54,11 @@ def chosen(form: str | None) -> str:
     return form or ("table" if sys.stdout.isatty() else "json")
 
 
-def settings(**given: Any) -> Settings:
+def settings(**given: Any) -> "Settings":
+    from pydantic import ValidationError
+
+    from service.runtime.settings import Settings
+
     try:
         return Settings(**{name: value for name, value in given.items() if value is not None})
     except ValidationError as error:

@@ -9,7 +9,7 @@ from api_schemas.results import OptimizeResponse
 from service.api.operations.catalog import PLAN
 from service.api.reading.document import read
 from service.cli import display
-from service.cli.optimize import GRAVE, answering, context_for
+from service.cli.answers import GRAVE, answering, context_for
 from service.cli.rebalance_table import show_rebalance
 from service.files.access import read_file
 from service.files.orders_csv import orders_csv

@@ -8,7 +8,7 @@ from service.api.reading.document import read
 from service.api.reading.rebalance import policy_of
 from service.api.writing.problems import write_notices
 from service.cli import display
-from service.cli.optimize import answering, context_for, present
+from service.cli.answers import answering, context_for, present
 from service.files.rebalance import Book, rebalance_request
 from service.files.study import Reader, read_policy_file
 from service.model.notice import carried

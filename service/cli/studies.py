@@ -17,8 +17,8 @@ from service.api.reading.document import read
 from service.api.reading.study import read_study
 from service.api.writing.problems import write_notices
 from service.cli import display, study_table
+from service.cli.answers import save_report
 from service.cli.demo import demo_market, demo_request
-from service.cli.optimize import save_report
 from service.cli.paper import FLAT_HALF_SPREAD, PUBLISHED, paper_reader, paper_requests
 from service.errors import MarkowitzError
 from service.files.access import require_writable, write_file

@@ -1,1 +1,3 @@
 """Settings, worker processes, the database and jobs."""
+
+DEFAULT_TENANT = ""

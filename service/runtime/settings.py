@@ -7,10 +7,10 @@ from platformdirs import user_data_path
 from pydantic import Field, PositiveFloat, PositiveInt, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from service.runtime import DEFAULT_TENANT
 from service.runtime.quotas import memory_limit, usable_cpus
 
 MIB, GIB, DAY = 2**20, 2**30, 86_400.0
-DEFAULT_TENANT = ""
 # What the server and the warm libraries take, and what each process that is forked from them does.
 _BASE_BYTES, _PROCESS_BYTES, _LEAST_SHARE = 400 * MIB, 50 * MIB, 64 * MIB
 

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 import numba
+from llvmlite import binding
 from numba.core import caching, config
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
@@ -57,6 +59,14 @@ def cache_folder() -> Path:
     return folder
 
 
+def is_cached(function: Callable[..., Any]) -> bool:
+    return any(
+        cache_folder().glob(
+            f"*.{function.__name__}-*.py{sys.version_info[0]}{sys.version_info[1]}*.nbi"
+        )
+    )
+
+
 class KernelLocator(caching.InTreeCacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
         return str(cache_folder())
@@ -80,6 +90,10 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        # Only kernels that link to this one would need its code, which is slow to read, as IR.
+        names = data.fndesc.llvm_func_name, data.fndesc.llvm_cpython_wrapper_name
+        stubs = (f'define void @"{name}"() {{ ret void }}' for name in names)
+        data.library._shared_module = binding.parse_assembly("\n".join(stubs))
         with suppress(Exception):
             super().save_overload(sig, data)
 
@@ -94,7 +108,7 @@ def inner(function: Function) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use."""
+    """For Python alone to call. It is compiled on first use."""
     compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     before = config.CACHE_LOCATOR_CLASSES
     config.CACHE_LOCATOR_CLASSES = f"{__name__}.KernelLocator"

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 from service.api.reading import memory
 from service.api.reading.document import Schema, read
 from service.deadline import Deadline
-from service.runtime.settings import DEFAULT_TENANT, Settings
+from service.runtime import DEFAULT_TENANT
+from service.runtime.settings import Settings
 
 if TYPE_CHECKING:
     from service.model.risk import NamedRiskModel

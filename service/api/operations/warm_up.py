@@ -1,5 +1,8 @@
 """Compile or load the kernels, and run each solver once."""
 
+import sys
+from collections.abc import Callable
+
 import numpy as np
 
 from api_schemas.optimize import OptimizeRequest
@@ -10,7 +13,14 @@ from service.deadline import Deadline
 from service.errors import NotFoundError
 from service.model.risk import NamedRiskModel
 from service.solvers.asset_check import least_values
+from service.solvers.jit import cache_folder, is_cached
 from service.solvers.structured.box_qp import solve_box_qp
+
+Say = Callable[[str], None]
+
+
+def _to_stderr(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
 
 
 def _no_stored_models(model_id: str) -> NamedRiskModel:
@@ -22,7 +32,9 @@ def _solve_example(solver: str) -> None:
     run_optimize(request, _no_stored_models, Deadline()).model_dump_json()
 
 
-def load_kernels() -> None:
+def load_kernels(say: Say = _to_stderr) -> None:
+    if not is_cached(solve_box_qp):  # the last of them
+        say(f"Compiling the solver, which takes up to a minute. It is kept in {cache_folder()}.")
     _solve_example("structured")
     # The nonconvex search calls these two directly.
     least_values(
@@ -35,6 +47,6 @@ def load_kernels() -> None:
     solve_box_qp(np.eye(1), one, -one, one)
 
 
-def warm_up() -> None:
-    load_kernels()
+def warm_up(say: Say = _to_stderr) -> None:
+    load_kernels(say)
     _solve_example("clarabel")
