@@ -6,8 +6,8 @@ from functools import partial
 import pytest
 
 from tests.support.calls import optimize
-from tests.support.differential import compare
-from tests.support.instances import mandate_request, random_request
+from tests.support.differential import compare, compare_at_its_price
+from tests.support.instances import budget_request, mandate_request, random_request, sharpe_request
 from tests.support.reference import Reference
 
 
@@ -25,6 +25,12 @@ def test_structured_solver_agrees_and_seldom_falls_back(make, first):
 def test_clarabel_agrees(make, first):
     seeds = range(first, first + 100)
     assert Counter(compare(make(seed), "clarabel", seed) for seed in seeds)["clarabel"] > 65
+
+
+@pytest.mark.parametrize("make", [sharpe_request, budget_request])
+def test_ratios_and_budgets_agree(make):
+    outcomes = Counter(compare_at_its_price(make(seed), "auto", seed) for seed in range(20))
+    assert outcomes["structured"] > 5
 
 
 def test_osqp_agrees_on_quadratic_programs():

@@ -253,3 +253,18 @@ def plan_request(seed):
         periods.append(period)
     ending = {"terminal_weights": request["benchmark"]} if rng.random() < 0.15 else {}
     return request | {"periods": periods} | ending
+
+
+def sharpe_request(seed):
+    request = mandate_request(seed)
+    request["limits"].append({"kind": "weight", "min": -2, "max": 2})
+    request["forecast"]["mean"] = [5 * mean for mean in request["forecast"]["mean"]]
+    return request | {"objective": {"kind": "max_sharpe", "active": request["objective"]["active"]}}
+
+
+def budget_request(seed):
+    request, rng = mandate_request(seed), np.random.default_rng([16, seed])
+    budgets = rng.uniform(0.2, 1, len(request["assets"])).tolist()
+    return request | {
+        "objective": {"kind": "risk_budget", "budgets": budgets, "trade_scale": seed % 2}
+    }
