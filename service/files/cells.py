@@ -5,11 +5,15 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from math import isfinite, nan
 
+import numpy as np
+
 from service.files.sheet import DecimalMark, Typed
+from service.model.arrays import Vector
 
 GAPS = frozenset(
     {"", "-", "--", "\u2014", ".", "na", "n/a", "#n/a", "#n/a n/a", "<na>", "nan", "null", "none"}
 )
+_LARGEST, _LEAST = 1e20, 1e-100  # so that no product or ratio overflows, even squared
 _DECORATION = re.compile(r"[\s'\u2019$€£¥]")
 _PLAIN = re.compile(r"-?[0-9]{1,15}(\.[0-9]+)?")
 _NUMBERS = {
@@ -110,3 +114,12 @@ def numbers(texts: Sequence[str], mark: DecimalMark | None, comma_separated: boo
                 "empty; remove any column of text",
             )
     return values
+
+
+def in_range(values: Vector) -> Vector:
+    """What is next to nothing becomes 0."""
+    sizes = np.abs(values)
+    if (beyond := sizes > _LARGEST).any():
+        reason = f"is above {_LARGEST:g} in size. Correct it, or leave it empty"
+        raise CellError(int(beyond.argmax()), reason)
+    return np.where(sizes < _LEAST, 0.0, values)

@@ -136,3 +136,8 @@ def test_parquet_with_nanoseconds_and_no_pandas(tmp_path, zone):
     (tmp_path / "pandas.py").write_text("raise ImportError")
     printed = subprocess.check_output([sys.executable, "-c", code, "p.parquet"], cwd=tmp_path)
     assert printed.split() == [b"2024-01-04", b"2024-01-05"]
+
+
+def test_a_number_that_would_overflow_is_named(tmp_path):
+    with pytest.raises(InvalidInputError, match="line 3, column 'B': '1e308' is above"):
+        read(tmp_path, "Date,A,B\n2024-03-14,1,2\n2024-03-15,1,1e308\n")

@@ -72,7 +72,11 @@ class Grid:
             place = written[place]
             raise self.fault(row, columns[place], names[place], str(error)) from None
         values[:, written] = np.reshape(read, (len(written), len(self.lines))).T
-        return values
+        try:
+            return cells.in_range(values.ravel()).reshape(values.shape)
+        except CellError as error:
+            row, place = divmod(error.index, len(columns))
+            raise self.fault(row, columns[place], names[place], str(error)) from None
 
     def has_percent_signs(self, columns: Sequence[int]) -> bool:
         written = (j for j in columns if not isinstance(self.columns[j], np.ndarray))

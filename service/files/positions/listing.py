@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from service.errors import InvalidInputError
 from service.files import cells
 from service.files.headings import CURRENCIES, LABELS
@@ -29,7 +31,8 @@ class Listing:
         """By column; NaN for one that is not there. They share one decimal mark."""
         texts = [row.at(j) for j in columns for row in rows]
         try:
-            values = cells.numbers(texts, self.spelling.decimal, self.comma_separated)
+            read = cells.numbers(texts, self.spelling.decimal, self.comma_separated)
+            values = cells.in_range(np.array(read)).tolist()
         except cells.CellError as error:
             place, index = divmod(error.index, len(rows))
             where = f"line {rows[index].line}, column {self.header.at(columns[place])!r}"
