@@ -2,7 +2,13 @@ import os
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+
+_UNTIMED = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("long", max_examples=5000, **_UNTIMED)
+settings.register_profile("seeded", max_examples=150, derandomize=True, **_UNTIMED)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
