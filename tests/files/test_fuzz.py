@@ -18,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pyarrow import parquet
 
-from service.errors import InvalidInputError, MarkowitzError
+from service.errors import InvalidInputError, MalformedJsonError, TooLargeError
 from service.files import cells
 from service.files.dates import is_date
 from service.files.groups import read_classifications
@@ -205,8 +205,7 @@ def test_packed_matrices(matrix, use):
             given = optimize(request | {"scenarios": {"returns": matrix}})
         else:
             given = optimize(request | {"risk_model": {"covariance": matrix}})
-    except MarkowitzError as error:
-        assert error.code in ("invalid_input", "too_large", "malformed_json"), error
-    else:
-        numbers = given["risk_model"]["covariance"] if use == "prices" else given["weights"]
-        assert np.isfinite(np.array(numbers, float)).all()
+    except (InvalidInputError, MalformedJsonError, TooLargeError):
+        return
+    numbers = given["risk_model"]["covariance"] if use == "prices" else given["weights"]
+    assert np.isfinite(np.array(numbers, float)).all()
