@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run warm test lint integration install openapi lock
+.PHONY: run warm test lint integration benchmarks install openapi lock
 
 run: .venv/run.stamp
 	$(BIN)/markowitz serve $(ARGS)
@@ -16,9 +16,11 @@ warm: .venv/dev.stamp
 test: warm
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" $(ARGS)
 
-# Needs Python 3.11 and 3.13; and PostgreSQL, PgBouncer, nginx, a JDK, cc and npm, which .ci/run installs.
+# Needs PostgreSQL, PgBouncer, nginx, a JDK, cc and npm, which .ci/run installs.
 integration: .venv/integration.stamp warm
 	$(BIN)/pytest -n 2 --dist loadfile -m integration $(ARGS)
+
+benchmarks: .venv/benchmarks.stamp warm
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -35,6 +37,7 @@ lock: .venv/integration.stamp
 	$(LOCK) pyproject.toml --extra dask --group build --group dev --group integration -o $(ALL) $(ARGS)
 	$(LOCK) pyproject.toml --extra dask --group dev -c $(ALL) -o requirements/dev.txt
 	$(LOCK) pyproject.toml --extra dask -c $(ALL) -o requirements/run.txt
+	$(LOCK) pyproject.toml --extra dask --group dev --group benchmarks -c $(ALL) -o requirements/benchmarks.txt
 	$(LOCK) --group build -c $(ALL) -o requirements/build.txt
 
 $(BIN)/pip:

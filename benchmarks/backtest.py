@@ -14,7 +14,7 @@ from service.backtest.metrics import metrics
 def through_cvxpy(problem, options, warm):
     """As much of an optimum as the simulator reads."""
     outcome = build_and_solve(
-        as_instance(problem), problem.forecast.risk_free, problem.costs.borrow
+        as_instance(problem), problem.forecast.risk_free, problem.costs.borrow, "ECOS"
     )
     blanks = [SimpleNamespace(violation=0.0, dual=0.0)] * len(problem.limits)
     return SimpleNamespace(

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.baseline import by_clarabel, period
+from benchmarks.baseline import period, solve
 from benchmarks.common import Caller, duration, heading, row, running
 from benchmarks.instances import factor_instance, packed
 from benchmarks.peers import AVERSION, long_only, run_peer
@@ -43,7 +43,7 @@ def cvar():
     scale = np.abs(instance.mean).mean()
     limits = [w >= 0, w <= instance.ceiling, cp.sum(w) == 1, *tail]
     problem = cp.Problem(cp.Maximize(instance.mean / scale @ w), limits)
-    clarabel = by_clarabel(problem, direct_solve_method="faer")  # QDLDL takes twice as long
+    clarabel = solve(problem, "Clarabel, faer")  # QDLDL takes twice as long
     np.testing.assert_allclose(problem.value * scale, answer.objective, rtol=1e-5)
     peer = run_peer("cvqp", "cvqp", vars(instance) | {"level": LEVEL})
     weights = np.array(peer["weights"])
@@ -137,7 +137,7 @@ def plans():
             )
             gains, limits = gains + gain, limits + own
         problem = cp.Problem(cp.Maximize(1e3 * gains), limits)
-        clarabel = by_clarabel(problem, direct_solve_method="qdldl")
+        clarabel = solve(problem, "Clarabel, QDLDL")
         np.testing.assert_allclose(problem.value / 1e3, answer.objective, rtol=1e-5)
         instance = replace(instance, held=np.full(assets, 1 / assets))
         answer, simpler = solved("optimize_plan", long_only(instance.request(), instance) | periods)

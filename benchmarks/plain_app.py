@@ -21,5 +21,5 @@ async def optimize(request: Request):
         body["limits"][3]["annual_max"],
         np.array(body["risk_model"]["covariance"]),
     )
-    outcome = build_and_solve(instance)
+    outcome = build_and_solve(instance, solver="ECOS")
     return {"objective": outcome.objective, "weights": outcome.weights.tolist()}

@@ -1,46 +1,60 @@
-"""The service against Clarabel and CVXPY on full Markowitz++ problems."""
+"""The service against the fastest general solver, on full Markowitz++ problems."""
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.baseline import build_and_solve
+from benchmarks.baseline import SOLVERS, build_and_solve
 from benchmarks.common import Caller, data_folder, duration, heading, real_instances, row, running
 from benchmarks.instances import factor_instance
 
 
 def measure(caller, instance):
+    """Our solve and round trip, that of our CVXPY path, and each solver's two times."""
     request = caller.request_for(instance)
     answer, solving, trip = caller.timed(request)
-    baseline = build_and_solve(instance)
     assert answer["solver"]["name"] == "structured"
-    # At its default tolerances the baseline is the less exact of the two.
-    assert abs(answer["objective"] - baseline.objective) < 2e-6
+    theirs = [build_and_solve(instance, solver=solver) for solver in SOLVERS]
+    assert all(abs(answer["objective"] - x.objective) < 2e-6 for x in theirs)
     _, _, conic = caller.timed(request | {"options": {"solver": "clarabel"}}, repeats=1)
-    ratios = baseline.solve_seconds / solving, baseline.total_seconds / trip
-    return solving, baseline.solve_seconds, trip, baseline.total_seconds, conic, *ratios
+    return [
+        solving,
+        trip,
+        conic,
+        *(x.solve_seconds for x in theirs),
+        *(x.total_seconds for x in theirs),
+    ]
+
+
+def beside(theirs, ours):
+    return f"{duration(np.median(theirs))} ({np.median(theirs / ours):.3g}x)"
 
 
 def main():
     cases = {"74 real, dense": real_instances(data_folder(__doc__), 31)}
-    for assets, factors, count in ((500, 50, 9), (2000, 50, 5), (10_000, 100, 3)):
-        cases[f"{assets:,} x {factors}"] = [
-            factor_instance(assets, factors, s) for s in range(count)
-        ]
+    for assets, factors, count in ((500, 50, 9), (2000, 50, 5), (10_000, 100, 1)):
+        instances = [factor_instance(assets, factors, seed) for seed in range(count)]
+        cases[f"{assets:,} x {factors}"] = instances
     build_and_solve(cases["74 real, dense"][0])
     heading(
-        *("Problem", "Our solve", "Clarabel's solve", "Ratio"),
-        *("Our round trip", "CVXPY, build and solve", "Ratio", "Our CVXPY path, round trip"),
+        "Problem",
+        "Our solve",
+        *SOLVERS,
+        "Our round trip",
+        "CVXPY and the fastest",
+        "Our CVXPY path",
     )
     with running() as server:
         caller = Caller(server)
         for name, instances in cases.items():
-            *times, solve_ratio, trip_ratio = np.median(
-                [measure(caller, i) for i in instances], axis=0
-            )
-            times = list(map(duration, times))
+            solving, trip, conic, *theirs = np.array([measure(caller, x) for x in instances]).T
+            solves, totals = theirs[: len(SOLVERS)], theirs[len(SOLVERS) :]
             row(
-                name, *times[:2], f"{solve_ratio:.1f}x", *times[2:4], f"{trip_ratio:.1f}x", times[4]
+                *(name, duration(np.median(solving)), *(beside(x, solving) for x in solves)),
+                *(duration(np.median(trip)), beside(min(totals, key=np.median), trip)),
+                duration(np.median(conic)),
             )
 
 
 if __name__ == "__main__":
-    main()
+    with threadpool_limits(1):
+        main()
