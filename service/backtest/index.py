@@ -9,7 +9,8 @@ from service.construction.account import Account
 from service.model.arrays import Vector
 from service.model.costs import Costs
 from service.model.limit import Limit
-from service.model.limits import Group, LargeHoldings, Linear, Risk
+from service.model.limits import Group, Linear, Risk
+from service.model.nonconvex_limits import LargeHoldings
 from service.model.problem import Problem
 from service.model.risk import RiskModel
 from service.model.tax import Tax

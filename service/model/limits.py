@@ -1,11 +1,8 @@
-"""The kinds of limit, one small class each."""
+"""The convex kinds of limit, one small class each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from math import sqrt
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from service.errors import listed
 from service.model import forms
@@ -235,85 +232,3 @@ class FactorBeta(Quantity):
     def subject(self, problem: "Problem", limit: Limit) -> str:
         assert problem.risk.factors is not None
         return f"beta to {problem.risk.factors.names[self.factor]!r}"
-
-
-class MinHolding(Quantity):
-    kind = "min_holding"
-    noun = "size of holdings"
-    per_asset = True
-    convex = False
-
-    def form(self, problem: "Problem") -> forms.NonzeroSize:
-        return forms.NonzeroSize(Centre.ZERO, problem.centres[Centre.ZERO])
-
-
-class MinTrade(Quantity):
-    kind = "min_trade"
-    noun = "size of trades"
-    per_asset = True
-    convex = False
-
-    def form(self, problem: "Problem") -> forms.NonzeroSize:
-        return forms.NonzeroSize(Centre.HOLDINGS, problem.holdings)
-
-
-class HoldingsCount(Quantity):
-    kind = "holdings_count"
-    noun = "number of holdings"
-    fraction = False
-    convex = False
-
-    def form(self, problem: "Problem") -> forms.NonzeroCount:
-        return forms.NonzeroCount(Centre.ZERO, problem.centres[Centre.ZERO])
-
-
-class TradesCount(Quantity):
-    kind = "trades_count"
-    noun = "number of trades"
-    fraction = False
-    convex = False
-
-    def form(self, problem: "Problem") -> forms.NonzeroCount:
-        return forms.NonzeroCount(Centre.HOLDINGS, problem.holdings)
-
-
-@dataclass(frozen=True)
-class LargeHoldings(Quantity):
-    kind = "large_holdings"
-    convex = False
-    above: float
-    by: str | None = None
-    members: Indices | None = None  # each asset's group; -1 for none
-
-    def form(self, problem: "Problem") -> forms.LargeSum:
-        # An asset in no group stands alone.
-        members = np.full(problem.size, -1) if self.members is None else self.members.copy()
-        alone = members < 0
-        members[alone] = members.max() + 1 + np.arange(np.count_nonzero(alone))
-        net, origin = forms.SIDES["net"], problem.centres[Centre.ZERO]
-        groups = forms.GroupSums(members, int(members.max()) + 1, net, Centre.ZERO, origin)
-        return forms.LargeSum(groups, self.above)
-
-    def subject(self, problem: "Problem", limit: Limit) -> str:
-        return f"sum of holdings{f' by {self.by!r}' if self.by else ''} above {self.above:g}"
-
-
-class RealizedGain(Quantity):
-    kind = "realized_gain"
-    noun = "realised gain"
-    convex = False
-
-    def form(self, problem: "Problem") -> forms.LotSum:
-        assert problem.tax is not None
-        return problem.tax.gain
-
-
-QUANTITIES: dict[str, Callable[..., Quantity]] = {
-    quantity.kind: quantity for quantity in Quantity.__subclasses__()
-}
-FRACTIONS = {quantity.kind for quantity in Quantity.__subclasses__() if quantity.fraction}
-PERIODIC = {quantity.kind for quantity in Quantity.__subclasses__() if quantity.periodic}
-
-
-def annual_scale(kind: str, periods_per_year: float) -> float:
-    return sqrt(periods_per_year) if kind == "risk" else periods_per_year

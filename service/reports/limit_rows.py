@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from api_schemas.results import LimitResult, LimitValue, OptimizeResponse, Summary
 from service.model.forms.scenario_risk import DRAWDOWNS, measure_name
-from service.model.limits import FRACTIONS, PERIODIC, annual_scale
+from service.model.kinds import FRACTIONS, PERIODIC, annual_scale
 from service.model.wording import percent
 from service.reports.blocks import MOST_ROWS, Grid, first_of, show
 

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from service.api.writing.problems import STATUSES
-from service.model.limits import QUANTITIES
+from service.model.kinds import QUANTITIES
 from service.runtime.settings import Settings
 from tests.support.reference import Reference
 from tests.support.server import ROOT, clean_environment

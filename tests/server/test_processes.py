@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from service.api.examples import EXAMPLES
-from service.solvers import jit
+from service.solvers import kernel_cache
 from tests.support.calls import example
 from tests.support.markets import study_request
 from tests.support.server import ROOT, Server, ended, wait_for
@@ -107,7 +107,9 @@ def test_a_damaged_kernel_is_compiled_again(tmp_path, suffix, kept):
 
 
 def test_the_caches_name_covers_the_files_that_constants_come_from():
-    covered = {path.relative_to(ROOT).as_posix() for path in jit.kernel_sources(ROOT / "service")}
+    covered = {
+        path.relative_to(ROOT).as_posix() for path in kernel_cache.kernel_sources(ROOT / "service")
+    }
     assert {"service/solvers/asset_check.py", "service/solvers/structured/state.py"} <= covered
     assert "service/solvers/structured/groups.py" in covered  # only through other files
     assert "service/model/own_terms.py" in covered

@@ -13,9 +13,9 @@ from service.api.reading.estimators import (
     read_black_litterman,
 )
 from service.api.reading.market import Histories
-from service.api.reading.plausibility import check_forecasts, check_views
 from service.api.reading.price_moves import check_price_moves
 from service.api.reading.risk import ModelLookup, read_risk_model
+from service.api.reading.study_plausibility import check_forecasts, check_views
 from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError
 from service.forecasts import means

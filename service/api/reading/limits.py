@@ -15,8 +15,9 @@ from service.api.reading.quantities import LimitContext, read_quantity
 from service.errors import InvalidInputError, TooLargeError, listed
 from service.model.arrays import Vector, names_where
 from service.model.forms.scenario_risk import TAILS
+from service.model.kinds import annual_scale
 from service.model.limit import Limit, Quantity
-from service.model.limits import Group, annual_scale
+from service.model.limits import Group
 from service.model.notice import Notice
 from service.model.program import NO_BOUND
 from service.model.source import Field, Source

@@ -9,8 +9,8 @@ import numpy as np
 from api_schemas import backtests as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import MatrixValue, Universe, matrix, shape_of
-from service.api.reading.plausibility import check_market
 from service.api.reading.rates import read_optional_rates
+from service.api.reading.study_plausibility import check_market
 from service.backtest.calendar import Dates
 from service.backtest.market import Market
 from service.errors import InvalidInputError, TooLargeError, pointer_to

@@ -7,7 +7,7 @@ from service.api.reading import units
 from service.api.reading.arrays import MatrixValue
 from service.api.reading.estimators import SYNTHETIC_WARNING
 from service.api.reading.market import Histories
-from service.api.reading.plausibility import check_mean_history
+from service.api.reading.study_plausibility import check_mean_history
 from service.backtest.calendar import Rebalance, rebalance_dates
 from service.backtest.market import Market
 from service.backtest.policy import Optimizing, Policy

@@ -16,8 +16,8 @@ from service.api.reading.risk import ModelLookup, read_risk_model
 from service.api.reading.scenarios import require_level_applies
 from service.errors import InvalidInputError, TooLargeError
 from service.model.arrays import Vector
+from service.model.kinds import QUANTITIES
 from service.model.limit import Quantity
-from service.model.limits import QUANTITIES
 from service.model.notice import Notice
 from service.model.risk import RiskModel
 

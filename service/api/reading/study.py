@@ -12,12 +12,6 @@ from service.api.reading.characteristics import CHARACTERISTICS, read_characteri
 from service.api.reading.groups import Classification, read_groups
 from service.api.reading.market import read_market, require_rate_by, row_of
 from service.api.reading.mean_sources import check_uncertainty_period, read_means, require_forecasts
-from service.api.reading.plausibility import (
-    check_clock,
-    check_policy,
-    check_policy_tails,
-    check_start,
-)
 from service.api.reading.policy import PolicyMaker
 from service.api.reading.policy_rules import (
     mean_source,
@@ -28,6 +22,12 @@ from service.api.reading.policy_rules import (
 from service.api.reading.quantities import read_own_models
 from service.api.reading.returns import typical_volatility
 from service.api.reading.risk import ModelLookup
+from service.api.reading.study_plausibility import (
+    check_clock,
+    check_policy,
+    check_policy_tails,
+    check_start,
+)
 from service.backtest.calendar import Clock
 from service.backtest.decision import over_period
 from service.backtest.market import Market, Stress

@@ -8,10 +8,10 @@ from api_schemas import sizes
 from api_schemas.common import nearest_hint
 from service.api.reading.limits import limit_names
 from service.api.reading.market import row_within
-from service.api.reading.plausibility import check_policy
 from service.api.reading.policy_rules import weights_source
 from service.api.reading.returns import typical_volatility
 from service.api.reading.study import Prepared
+from service.api.reading.study_plausibility import check_policy
 from service.backtest.calibration import PAPER_RULES, Rule
 from service.backtest.study import Parameters
 from service.backtest.tuning import Plan, Window
