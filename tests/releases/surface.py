@@ -14,6 +14,7 @@ import typer
 from pydantic import BaseModel
 
 import api_schemas
+import markowitz
 from service.api.http.openapi import openapi_document
 from service.cli.main import app
 from service.runtime.settings import Settings
@@ -59,6 +60,24 @@ def schema_names():
     return modules
 
 
+def python_names():
+    """Each public function, class and method of the package, with the names of its parameters."""
+    found = {name: getattr(markowitz, name) for name in markowitz.__all__}
+    for name, kind in list(found.items()):
+        if isinstance(kind, type) and not issubclass(kind, BaseException):
+            own = (x for x in dir(kind) if not x.startswith("_"))
+            found |= {f"{name}.{x}": getattr(kind, x) for x in own}
+    found["Client"] = markowitz.Client.__init__
+    return {
+        name: list(inspect.signature(x).parameters) if _is_python_function(x) else []
+        for name, x in found.items()
+    }
+
+
+def _is_python_function(value):
+    return inspect.isfunction(value) or inspect.ismethod(value)
+
+
 def is_model(value):
     return isinstance(value, type) and issubclass(value, BaseModel)
 
@@ -82,6 +101,7 @@ def without_prose(node, keyed_by_name=False):
 
 if __name__ == "__main__":
     surface = {"commands": commands(), "schemas": schema_names(), "settings": settings()}
+    surface["python"] = python_names()
     for name, content in (("surface", surface), ("openapi", without_prose(openapi_document()))):
         text = json.dumps(content, separators=(",", ":"))
         (Path(sys.argv[1]) / f"{name}.json").write_text(text + "\n")

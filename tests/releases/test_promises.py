@@ -73,6 +73,12 @@ def test_its_schemas_are_imported_from_the_same_places(released):
                 assert needed <= set(fields), name
 
 
+def test_its_python_names_are_still_there(released):
+    today = surface.python_names()
+    then = released("surface").get("python", {})
+    assert {name: today[name][: len(parameters)] for name, parameters in then.items()} == then
+
+
 def test_a_count_that_is_echoed_always_has_a_max():
     echoed = HoldingsCountLimit(kind="holdings_count", min=3).model_dump()
     assert isinstance(echoed["max"], int)

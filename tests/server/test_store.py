@@ -8,11 +8,20 @@ from service.api.http.app import create_app
 from service.errors import StorageUnavailableError
 from service.runtime.quotas import memory_limit, usable_cpus
 from service.runtime.settings import Settings
-from tests.support.calls import example, optimize
+from tests.support.calls import INVESTED, example, optimize
 from tests.support.server import Server
 from tests.support.store_cases import StoreCases
 
 DUMPS = sorted((Path(__file__).parent / "stored_formats").glob("*.sql"))
+SCENARIOS = {
+    "assets": ["A", "B"],
+    "scenarios": {
+        "returns": [[0.01, -0.02], [-0.03, 0.01], [0.02, 0.005]],
+        "probabilities": [0.5, 0.3, 0.2],
+    },
+    "objective": {"kind": "min_scenario_risk", "level": 0.4},
+    "limits": [INVESTED],
+}
 
 
 class TestSqlite(StoreCases):
@@ -23,21 +32,27 @@ class TestSqlite(StoreCases):
 
 @pytest.mark.parametrize("dump", DUMPS, ids=lambda path: path.stem)
 def test_what_each_release_stored_still_opens(dump, tmp_path):
-    """Each dump has two examples' risk models, a finished back-test and a queued one."""
+    """Each dump has two examples' risk models, a finished back-test and a queued one. A third
+    model has `SCENARIOS`."""
     with closing(sqlite3.connect(tmp_path / "markowitz.db")) as database:
         database.executescript(dump.read_text())
         models = database.execute("SELECT id FROM risk_models ORDER BY created_at").fetchall()
         jobs = database.execute("SELECT id FROM jobs ORDER BY created_at").fetchall()
     with Server(tmp_path) as server:
-        for (model_id,), name in zip(models, ("long_only", "attribution"), strict=True):
+        for (model_id,), name in zip(models[:2], ("long_only", "attribution"), strict=True):
             answer = server.post(
                 "/optimize", example(name) | {"risk_model": {"id": model_id}}
             ).json()
             assert answer["weights"] == pytest.approx(optimize(example(name))["weights"], abs=1e-9)
             model = example(name)["risk_model"] | {"assets": example(name)["assets"]}
             assert server.post("/risk-models", model).json()["id"] == model_id
+        for (model_id,) in models[2:]:
+            answer = server.post("/optimize", SCENARIOS | {"scenarios": {"id": model_id}}).json()
+            assert answer["weights"] == pytest.approx(optimize(SCENARIOS)["weights"], abs=1e-9)
         assert [server.finished(job_id)["state"] for (job_id,) in jobs] == ["succeeded"] * 2
         then, now = (server.client.get(f"/jobs/{job_id}/result").json() for (job_id,) in jobs)
+        for (job_id,) in jobs:
+            assert server.client.get(f"/jobs/{job_id}/report").text.startswith("<!doctype html>")
         assert then["metrics"] == pytest.approx(
             {key: now["metrics"][key] for key in then["metrics"]}
         )
