@@ -1,4 +1,6 @@
 import os
+import sqlite3
+from contextlib import closing
 
 import psutil
 import pytest
@@ -107,3 +109,16 @@ def test_a_job_outlives_the_stored_models_that_it_names(tmp_path):
         assert server.finished(job_id)["state"] == "succeeded"
         weights = server.client.get(f"/jobs/{job_id}/result").json()["series"]["weights"]
     assert [weights[9][0], weights[10][0]] == pytest.approx([0.75, 0.5], abs=1e-6)
+
+
+@pytest.mark.parametrize(("dates", "assets", "stored"), [(30, 3, False), (700, 60, True)])
+def test_a_report_is_stored_or_else_drawn_on_request(tmp_path, dates, assets, stored):
+    with Server(tmp_path) as server:
+        job_id = server.post("/backtests", study_request(dates, assets=assets)).json()["id"]
+        assert server.finished(job_id)["state"] == "succeeded"
+        page = server.client.get(f"/jobs/{job_id}/report")
+    with closing(sqlite3.connect(tmp_path / "markowitz.db")) as database:
+        assert (("report",) in database.execute("SELECT part FROM chunks").fetchall()) == stored
+    assert "Monthly returns" in page.text
+    assert page.headers["content-type"].startswith("text/html")
+    assert "default-src 'none'" in page.headers["content-security-policy"]
