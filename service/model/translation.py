@@ -30,7 +30,7 @@ def to_program(problem: Problem) -> Program:
         risk_aversion, charges = 0.0, (Charge(problem.aim, 1.0),)
     elif objective.budgets is not None:
         logs = Charge(forms.LogSum(objective.budgets), objective.budget_price)
-        risk_aversion, charges = 0.0, (Charge(risk, 1.0), logs)
+        risk_aversion, charges = 0.0, (Charge(risk, 1.0), *[logs] * (logs.price > 0))
     elif problem.target is not None:
         risk = problem.worst_case_risk(problem.centre_at(problem.target))
     if trading.slopes is not None:

@@ -249,3 +249,8 @@ def test_a_soft_limit_that_sets_the_size_says_so():
 def test_a_conflict_with_a_zero_budget_names_that_rule():
     request = budgeted(limits=[{"kind": "weight", "min": 0.05}], budgets=[0, 1, 1, 1, 1])
     assert "without a budget" in str(refusal(request))
+
+
+def test_a_conflict_is_explained_before_the_budgets_have_a_price():
+    limits = [{"kind": "cash", "min": 1}, {"kind": "weight", "min": 0.05}]
+    assert len(refusal(budgeted(limits=limits))["alternatives"]) == 2
