@@ -7,6 +7,7 @@ from typing_extensions import TypeAliasType
 
 from api_schemas import sizes
 from api_schemas.common import (
+    DEPENDENT,
     FAIL_FAST,
     Assets,
     Count,
@@ -137,9 +138,10 @@ class PolicyForecast(Uncertainty, CovarianceOptions):
     """For scenario risk: how many dates' returns, up to each date, are the scenarios."""
     mean_decay: Fraction = 1.0
     """With a `horizon`: the share of each mean above cash that is left one period later."""
-    min_history: Count = 20
-    """How many returns an asset needs before the policy trades it. The default gives way to
-    an earlier `start`, down to 2; with `risk_models` it is 0, unless the mean is `historical`."""
+    min_history: Annotated[Count, DEPENDENT] = 20
+    """How many returns an asset needs before the policy trades it. The default of 20 gives way
+    to an earlier `start`, down to 2; with `risk_models` it is 0, unless the mean is
+    `historical`."""
 
 
 class PolicyCosts(CostRates, TrailingOptions):

@@ -1,11 +1,12 @@
 """Estimators, whose answers paste into an optimize request."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from api_schemas import sizes
 from api_schemas.common import (
+    DEPENDENT,
     FAIL_FAST,
     Answer,
     Assets,
@@ -47,11 +48,11 @@ class CovarianceOptions(Request):
     the correlations."""
     volatility_half_life: HalfLife = 63.0
     """For `iterated_ewma`: the half-life of the volatilities, in periods."""
-    window: Window = 500
+    window: Annotated[Window, DEPENDENT] = 500
     """How many of the latest periods `ledoit_wolf`, `sample` and `dcc` use. If it is left out,
-    `sample` uses all, and `dcc` 2,500."""
-    factors: Annotated[int, Field(ge=1, le=sizes.FACTORS), Whole] = 10
-    """For `pca`: how many factors, at most the number of assets."""
+    they use 500, all, and 2,500."""
+    factors: Annotated[int, Field(ge=1, le=sizes.FACTORS), Whole, DEPENDENT] = 10
+    """For `pca`: how many factors, at most the number of assets. Left out, up to 10."""
     groups: Annotated[dict[Name, Labels], _FEW] | None = None
     """For `fundamental`: classifications by name, such as sector. Each group is a factor."""
     exposures: Annotated[dict[Name, PerAsset], _FEW] | None = None
@@ -59,6 +60,12 @@ class CovarianceOptions(Request):
     exposure_histories: Annotated[dict[Name, History], _FEW] | None = None
     """The same for styles that change: a row per period, as known at its end. A gap keeps the
     exposure before it."""
+
+    @model_validator(mode="after")
+    def _take_the_methods_window(self) -> Self:
+        if "window" not in self.model_fields_set:  # and it stays so
+            vars(self)["window"] = {"sample": sizes.DATES, "dcc": 2500}.get(self.method, 500)
+        return self
 
 
 class FromHistory(OnAssets):

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from api_schemas import sizes
 from api_schemas.common import (
+    DEPENDENT,
     FAIL_FAST,
     Assets,
     Fraction,
@@ -111,8 +112,8 @@ class Objective(Request):
     `measure`; or given shares of risk, or hierarchical risk parity."""
     hold_scale: NonNegative = 1.0
     """Multiplies the holding cost. No unit."""
-    trade_scale: NonNegative = 1.0
-    """Multiplies the trading cost. No unit. Left out, it is 0 for `risk_budget` and
+    trade_scale: Annotated[NonNegative, DEPENDENT] = 1.0
+    """Multiplies the trading cost. No unit. Left out, it is 1; or 0 for `risk_budget` and
     `hierarchical`."""
     risk_aversion: NonNegative = 0.0
     """Return given up per unit of worst-case variance. For `max_return` only."""

@@ -5,7 +5,10 @@ import json
 
 import pytest
 
+from api_schemas.backtests import PolicyForecast
+from api_schemas.forecasts import CovarianceRequest
 from api_schemas.limits import HoldingsCountLimit
+from api_schemas.optimize import Objective
 from service.api.http.openapi import openapi_document
 from tests.releases import surface
 from tests.releases.containment import Comparison
@@ -13,6 +16,12 @@ from tests.support.calls import changed
 
 # Defaults that gave wrong results. docs/operations.md lists each under its upgrade.
 CORRECTIONS = {"Market.delist_after has another default"}
+# These are as they were, but no longer published: they do not hold for the newer methods.
+DEPENDENT = ["Objective.trade_scale", "PolicyForecast.min_history"]
+DEPENDENT += [
+    f"{x}.{y}" for x in ("CovarianceRequest", "PolicyForecast") for y in ("window", "factors")
+]
+CORRECTIONS |= {f"{name} has another default" for name in DEPENDENT}
 
 
 @pytest.fixture(params=surface.RELEASES, ids=lambda folder: folder.name)
@@ -82,3 +91,14 @@ def test_its_python_names_are_still_there(released):
 def test_a_count_that_is_echoed_always_has_a_max():
     echoed = HoldingsCountLimit(kind="holdings_count", min=3).model_dump()
     assert isinstance(echoed["max"], int)
+
+
+def test_defaults_that_are_no_longer_published_still_hold():
+    then = json.loads((surface.RELEASES[0] / "openapi.json").read_text())["components"]["schemas"]
+    blanks = Objective(), PolicyForecast(), CovarianceRequest(assets=["A"])
+    for name, field in (x.split(".") for x in DEPENDENT):
+        (blank,) = (x for x in blanks if type(x).__name__ == name)
+        assert getattr(blank, field) == then[name]["properties"][field]["default"]
+        assert (
+            "default" not in openapi_document()["components"]["schemas"][name]["properties"][field]
+        )
