@@ -225,3 +225,14 @@ def test_the_papers_data_is_not_warned_of(outside_data):
     assert answer("estimate_covariance", history)["warnings"] == []
     for instance in real_instances(outside_data / "sp100", 100):
         assert optimize(instance.request())["warnings"] == []
+
+
+def test_an_estimate_says_what_it_did_not_use():
+    returns = np.random.default_rng(0).normal(0, 0.01, (30, 2)).tolist()
+    request = {"assets": ["A", "B"], "returns": [*returns, [0.01, None]]}
+    given = answer("estimate_covariance", request | {"window": 20, "factors": 10})["warnings"]
+    assert [(w["code"], w["pointer"]) for w in given] == [
+        ("unused_option", "/window"),
+        ("gaps", "/returns"),
+    ]
+    assert "'B' end earlier" in given[1]["message"]

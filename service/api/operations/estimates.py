@@ -5,7 +5,7 @@ import numpy as np
 from api_schemas import forecasts as schemas
 from service.api.reading.arrays import MatrixValue, Universe
 from service.api.reading.characteristics import read_characteristics
-from service.api.reading.estimators import read_covariance_spec, read_historical
+from service.api.reading.estimators import read_covariance_spec, read_historical, unused_options
 from service.api.reading.market import Histories, priced_rows
 from service.api.reading.price_moves import check_price_moves
 from service.api.reading.returns import check_returns
@@ -15,7 +15,7 @@ from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError, listed
 from service.forecasts.covariance.estimator import FACTOR_METHODS, Characteristics
 from service.forecasts.covariance.methods import estimate
-from service.forecasts.history import STALE_ROWS, simple_returns, spans
+from service.forecasts.history import simple_returns, spans
 from service.model.arrays import Matrix, names_where
 from service.model.covariance import rank_of
 from service.model.notice import Notice, carried
@@ -24,7 +24,7 @@ from service.model.risk import RiskModel
 
 def run_covariance(request: schemas.CovarianceRequest) -> schemas.CovarianceResponse:
     pointer = "/prices" if request.returns is None else "/returns"
-    with carried(check_half_life(request.half_life, "")) as notices:
+    with carried(check_half_life(request.half_life, "") + unused_options(request, "")) as notices:
         if request.method not in FACTOR_METHODS:
             require_dense_size(len(request.assets), "/assets")
         returns, histories = _returns(request, pointer, notices)
@@ -96,12 +96,13 @@ def _require_returns(
 ) -> None:
     known = ~np.isnan(returns)
     what = "at least two returns" if fewest > 1 else "a return"
+    what += f" in the {len(returns):,} rows that are used"
     universe.require_data(known.sum(axis=0) < fewest, pointer, what)
-    late, stale = ~known[0], ~known[-STALE_ROWS:].any(axis=0)
+    late, stale = ~known[0], ~known[-1]
     findings = {
         "{} start later, and so rest on fewer returns": late,
         "{} have gaps, which count as rows without a move": (spans(returns) & ~known).any(axis=0),
-        "{} end earlier, so their estimates are stale": stale,
+        "{} end earlier, so their estimates are as of their last returns": stale,
     }
     said = [
         text.format(listed(names_where(universe.names, which)))

@@ -112,7 +112,8 @@ def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared
                 continue
             message = (
                 f"The limit {name!r} binds on {share:.0%} of dates, so its rule gives a priority "
-                "of zero, and it was left as it was. Use fraction_of_max, or tighten it."
+                "of zero, and it was left as it was. Tighten it"
+                f"{', or use fraction_of_max' if share else ''}."
             )
             notices.append(Notice("zero_priority", message, pointer_to("/priorities", name)))
         return results.CalibrationResult(

@@ -10,8 +10,14 @@ from service.forecasts.black_litterman import BlackLitterman
 from service.forecasts.covariance.estimator import Characteristics, CovarianceSpec
 from service.forecasts.means import Historical
 from service.model.arrays import Matrix
+from service.model.notice import Notice
 
-_DEFAULT_WINDOWS = {"sample": sizes.DATES, "dcc": 2500}
+_USERS = {
+    "half_life": ("ewma", "iterated_ewma", "pca", "fundamental"),
+    "volatility_half_life": ("iterated_ewma",),
+    "window": ("sample", "ledoit_wolf", "dcc"),
+    "factors": ("pca",),
+}
 
 
 def read_covariance_spec(
@@ -26,12 +32,29 @@ def read_covariance_spec(
     if given.method == "pca" and factors > most_factors:
         detail = f"The data supports at most {most_factors} factors. Ask for fewer."
         raise InvalidInputError(detail, f"{at}/factors")
-    window = given.window
-    if "window" not in given.model_fields_set:
-        window = _DEFAULT_WINDOWS.get(given.method, window)
     return CovarianceSpec(
-        given.method, given.half_life, given.volatility_half_life, window, factors, characteristics
+        given.method,
+        given.half_life,
+        given.volatility_half_life,
+        given.window,
+        factors,
+        characteristics,
     )
+
+
+def unused_options(given: schemas.CovarianceOptions, at: str) -> list[Notice]:
+    """Defaults pass, since some clients send them all."""
+    return [
+        Notice(
+            "unused_option",
+            f"{name} has no effect: it is for the covariance method {' or '.join(methods)}, and "
+            f"this is {given.method}. Set method, or remove it.",
+            f"{at}/{name}",
+        )
+        for name, methods in _USERS.items()
+        if given.method not in methods
+        and getattr(given, name) != type(given).model_fields[name].default
+    ]
 
 
 def read_historical(given: schemas.Historical, at: str) -> Historical:

@@ -15,6 +15,7 @@ from service.api.reading.estimators import (
     read_black_litterman,
     read_covariance_spec,
     read_historical,
+    unused_options,
 )
 from service.api.reading.groups import Classification
 from service.api.reading.limits import limit_names, read_limits
@@ -115,6 +116,7 @@ class PolicyMaker:
         spec = read_covariance_spec(
             forecast, len(universe), self.characteristics, "/policy/forecast"
         )
+        notices += unused_options(forecast, "/policy/forecast")
         factors = spec.factor_names if self.supplied_factors is None else self.supplied_factors
         if factors is None:
             require_dense_size(len(universe), "/market/assets")
