@@ -86,7 +86,7 @@ def _iso_date(value: Any) -> Any:
         raise PydanticCustomError("date", "Expected a date such as 2024-01-31") from None
 
 
-# For a default that depends on other fields. Generated clients send the published ones as if chosen.
+# For a default that depends on other fields. Generated clients send published ones as if chosen.
 DEPENDENT = Field(json_schema_extra=lambda schema: schema.__delitem__("default"))
 FAIL_FAST = Field(fail_fast=True)  # a million bad entries make one error
 Number = Annotated[float, Field(ge=-sizes.MAGNITUDE, le=sizes.MAGNITUDE)]

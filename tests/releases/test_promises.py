@@ -41,7 +41,7 @@ def test_its_openapi_document_is_contained_in_todays(released):
         ("/components/schemas/Costs/properties/borrow", ...),
         ("/components/schemas/Costs/properties/borrow/maximum", 1),
         ("/components/schemas/Costs/required", ["borrow"]),
-        ("/components/schemas/Objective/properties/trade_scale/default", 2),
+        ("/components/schemas/Objective/properties/hold_scale/default", 2),
         ("/components/schemas/Options/properties/solver/enum", ["auto"]),
         ("/components/schemas/Limit/oneOf/0", ...),
         ("/components/schemas/Order/properties/side/enum", ["buy", "sell", "short"]),
