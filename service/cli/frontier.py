@@ -6,7 +6,7 @@ from rich.console import Console
 
 from service.api.operations.catalog import FRONTIER
 from service.api.reading.document import read
-from service.cli import display
+from service.cli import display, tables
 from service.cli.answers import answering, context_for, save_report
 from service.files.access import read_file
 from service.reports.blocks import show
@@ -40,5 +40,5 @@ def frontier_file(
         heads.append(measured_as(answer.measure, answer.points[0].summary))
         values = (getattr(point.summary.scenarios, answer.measure) for point in answer.points)
         rows = [(*row, show(value, ".2%")) for row, value in zip(rows, values, strict=True)]
-    Console().print(display.table("A year", heads, rows))
+    Console().print(tables.table("A year", heads, rows))
     display.show_warnings(answer.warnings)

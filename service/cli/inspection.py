@@ -7,7 +7,7 @@ import numpy as np
 from rich.console import Console
 
 from service.api.writing.problems import write_notices
-from service.cli import display
+from service.cli import display, tables
 from service.cli.answers import answering
 from service.files.histories.reading import Stated
 from service.files.histories.table import Role, Table
@@ -24,12 +24,12 @@ def inspect_file(file: Path, role: Role | None, stated: Stated, form: str) -> No
         return
     console = Console()
     for line in (f"Read {read}.", *read.notes, ""):
-        console.print(display.plain(line), soft_wrap=True)
+        console.print(tables.plain(line), soft_wrap=True)
     title, heads, rows = _history(read) if isinstance(read, Table) else _positions(read)
     if read.currencies:
         heads.append("Currency")
         rows = [[*row, read.currencies.get(row[0], "")] for row in rows]
-    console.print(display.table(title, heads, rows))
+    console.print(tables.table(title, heads, rows))
     display.show_warnings(write_notices(read.warnings))
 
 

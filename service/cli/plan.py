@@ -8,7 +8,7 @@ from api_schemas.plans import PlanResponse
 from api_schemas.results import OptimizeResponse
 from service.api.operations.catalog import PLAN
 from service.api.reading.document import read
-from service.cli import display
+from service.cli import display, tables
 from service.cli.answers import GRAVE, answering, context_for
 from service.cli.rebalance_table import show_rebalance
 from service.files.access import read_file
@@ -44,4 +44,4 @@ def _show_periods(answer: PlanResponse) -> None:
         for number, period in enumerate(answer.periods, 1)
     ]
     heads = ("Period", "Turnover", "Cash", "Risk a year", "Cost in bp")
-    Console().print(display.table("The plan. Its first period follows", heads, rows))
+    Console().print(tables.table("The plan. Its first period follows", heads, rows))

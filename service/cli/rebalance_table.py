@@ -7,7 +7,7 @@ from rich.console import Console
 from api_schemas.limits import Limit
 from api_schemas.rebalance import RebalanceResponse
 from api_schemas.results import OptimizeResponse, Order, Rounded, Summary
-from service.cli.display import plain, table
+from service.cli.tables import plain, table
 from service.model.kinds import annual_scale
 from service.reports.limit_rows import bounds_of, measured_as, state_of, value_of
 from service.reports.portfolio import LOT_COLUMNS, VERDICTS, lot_rows, proof_of

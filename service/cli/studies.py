@@ -16,7 +16,7 @@ from service.api.operations.context import Context, Resources
 from service.api.reading.document import read
 from service.api.reading.study import read_study
 from service.api.writing.problems import write_notices
-from service.cli import display, study_table
+from service.cli import display, study_table, tables
 from service.cli.answers import save_report
 from service.cli.demo import demo_market, demo_request
 from service.cli.paper import FLAT_HALF_SPREAD, PUBLISHED, paper_reader, paper_requests
@@ -41,7 +41,7 @@ def run_study(
     work = operation.function(request, Context(Resources(settings)))
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(escape(display.plain(label).plain), total=1.0)
+        task = bar.add_task(escape(display.printable(label)), total=1.0)
         return work(
             partial(open_sweeper, settings), lambda share: bar.update(task, completed=share)
         )
@@ -117,7 +117,7 @@ def reproduce_paper(folder: Path, tuned: bool, report: Path | None, settings: Se
             rows.append(("  in the paper", *map(format, PUBLISHED[name], forms)))
             display.show_warnings(w for w in result.warnings if w.code == "held_positions")
     span = f"{result.series.dates[0]} to {result.series.dates[-1]}"
-    Console(width=100).print(display.table(span, ("Policy", *heads(columns)), rows))
+    Console(width=100).print(tables.table(span, ("Policy", *heads(columns)), rows))
     flat = f"a flat half-spread of {FLAT_HALF_SPREAD}"
     print(f"Spreads: {'spreads.csv' if (folder / 'spreads.csv').exists() else flat}.")
     print("The forecasts use the future, and the stocks are survivors: compare rows, not levels.")

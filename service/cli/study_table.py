@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from rich.console import Console
 
 from api_schemas import backtest_results as results
-from service.cli.display import table
+from service.cli.tables import table
 from service.reports.blocks import show
 from service.reports.study_tables import cells, heads
 

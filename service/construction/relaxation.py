@@ -4,9 +4,8 @@ from contextlib import suppress
 from dataclasses import replace
 from math import inf
 
+from service.construction import nonconvex
 from service.construction.convex import solve_convex
-from service.construction.nonconvex.conflicts import cures_by_search
-from service.construction.nonconvex.solve import solve_nonconvex
 from service.construction.optimum import Optimum, to_optimum
 from service.construction.risk_budgets import solve_risk_budgets
 from service.errors import InfeasibleError, NoSolutionFoundError, SolverFailedError
@@ -34,7 +33,7 @@ def solve_as_given(
         return solve_risk_budgets(problem, program, options)
     if problem.convex:
         return to_optimum(problem, solve_convex(problem, program, options, warm))
-    return solve_nonconvex(problem, program, options, warm)
+    return nonconvex.solve.solve_nonconvex(problem, program, options, warm)
 
 
 def solve_giving_way(
@@ -140,7 +139,7 @@ def _beside_nonconvex_limits(
     orders = {i: x.relax_order for i, x in enumerate(problem.limits) if x.relax_order is not None}
     for index in sorted(orders, key=orders.__getitem__):
         others = [widening for widening in widenings if widening.limit != index]
-        if cure := cures_by_search(widened(problem, others), index, options):
+        if cure := nonconvex.conflicts.cures_by_search(widened(problem, others), index, options):
             return _as_needed(
                 problem, _solved(problem, [*others, cure._replace(applied=True)], options), index
             )

@@ -14,7 +14,7 @@ def test_a_small_request_imports_nothing_that_it_does_not_need():
     )
     loaded = {line.split()[-1] for line in done.stderr.decode().splitlines()}
     assert "numba" in loaded
-    slow = {"cvxpy", "scipy.optimize", "scipy.stats", "sqlalchemy", "matplotlib", "pandas"}
+    slow = {"cvxpy", "scipy.optimize", "scipy.stats", "sqlalchemy", "matplotlib", "pandas", "rich"}
     assert not loaded & {*slow, "api_schemas.backtests", "pydantic_settings", "numba.np.linalg"}
 
 

@@ -16,6 +16,7 @@ _MODULES = (
     *("service.api.work.handlers", "service.api.work.jobs", "service.runtime.sweepers"),
     *("service.runtime.model_cache", "service.runtime.store.storage", "service.reports.study"),
     *("service.solvers.conic.widening", "service.construction.orders.exact"),
+    *("service.construction.nonconvex.conflicts", "service.construction.nonconvex.solve"),
     *("scipy.optimize", "scipy.signal", "scipy.sparse.linalg", "scipy.stats"),
 )
 
