@@ -18,9 +18,11 @@ def through_cvxpy(problem, options, warm):
     )
     blanks = [SimpleNamespace(violation=0.0, dual=0.0)] * len(problem.limits)
     return SimpleNamespace(
+        problem=problem,
+        relaxed=(),
         weights=outcome.weights,
         duals=blanks,
-        solved=SimpleNamespace(solution=SimpleNamespace(row_duals=None)),
+        solved=SimpleNamespace(solution=SimpleNamespace(warm_start=None)),
         evaluation=SimpleNamespace(limits=blanks, performance=SimpleNamespace(risk=0.0)),
     )
 

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.baseline import period, solve
+from benchmarks.baseline import SOLVERS, period, solve
 from benchmarks.common import Caller, duration, heading, row, running
 from benchmarks.instances import factor_instance, packed
 from benchmarks.peers import AVERSION, long_only, run_peer
@@ -125,7 +125,7 @@ def parity():
 
 
 def plans():
-    heading("Five periods", "Our solve", "Clarabel", "Long-only: ours", "cvxportfolio")
+    heading("Five periods", "Our solve", "The fastest other", "Long-only: ours", "cvxportfolio")
     for assets in (500, 2000):
         instance, held, gains, limits = factor_instance(assets, 50, 0), None, 0, []
         means = instance.mean * DECAY ** np.arange(PERIODS)[:, None]
@@ -137,7 +137,7 @@ def plans():
             )
             gains, limits = gains + gain, limits + own
         problem = cp.Problem(cp.Maximize(1e3 * gains), limits)
-        clarabel = solve(problem, "Clarabel, QDLDL")
+        seconds, solver = min((solve(problem, solver), solver) for solver in SOLVERS)
         np.testing.assert_allclose(problem.value / 1e3, answer.objective, rtol=1e-5)
         instance = replace(instance, held=np.full(assets, 1 / assets))
         answer, simpler = solved("optimize_plan", long_only(instance.request(), instance) | periods)
@@ -146,7 +146,8 @@ def plans():
         )
         distance = np.abs(np.array(peer["weights"]) - answer.periods[0].weights).sum()
         theirs = f"{beside(peer['seconds'], simpler)}; weights {distance:.0e} apart"
-        row(f"{assets:,} x 50", duration(ours), beside(clarabel, ours), duration(simpler), theirs)
+        fastest = f"{solver}: {beside(seconds, ours)}"
+        row(f"{assets:,} x 50", duration(ours), fastest, duration(simpler), theirs)
 
 
 def measures():
