@@ -77,7 +77,9 @@ def test_a_client_of_an_earlier_release_reads_todays_answers(
 
 def test_python(server, tmp_path, monkeypatch):
     load = generated(ROOT / "openapi.json", "generated", tmp_path, monkeypatch)
-    assert len(list((tmp_path / "generated/api").glob("*/[a-z]*.py"))) == 27
+    paths = json.loads((ROOT / "openapi.json").read_text())["paths"]
+    operations = {one["operationId"] for methods in paths.values() for one in methods.values()}
+    assert {file.stem for file in (tmp_path / "generated/api").glob("*/[a-z]*.py")} == operations
     models, optimize = load("models"), load("api.portfolios.optimize")
 
     def request(cap):
