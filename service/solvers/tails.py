@@ -17,20 +17,28 @@ Claimer = Callable[[Stages, bool], list[Candidate]]  # told whether rough weight
 _Forms = dict[tuple[int, int], forms.ScenarioRisk]  # by stage and number
 _FEWEST = 1500  # scenarios, for a working set to save time
 _MANY, _ONE_IN = 20_000, 4  # from so many on, a sample gives the first weights
-# The set lies between these depths, in tails; and reaches a scenario further for each asset, up to
-# the third, since an optimum ties up to that many.
-_DEEP, _SHALLOW, _MOST_TIED = 0.6, 1.5, 500
+# The set lies between two depths, in tails: about rough weights, a sample's, or an answer's.
+_WIDE, _MIDDLING, _NARROW = (0.6, 1.5), (0.7, 1.3), (0.9, 1.1)
+_MOST_TIED = 500  # it reaches a scenario further for each asset, since an optimum ties so many
 
 
 class _Tail:
     def __init__(self, form: forms.ScenarioRisk, weights: Vector, merging: bool = True) -> None:
         self.form, self.used, self.deep = form, form.caps < 0, (form.caps > 0) & merging
-        self.widen(weights)
+        self._afresh = merging and _is_many(form)
+        self._widen(weights, _MIDDLING if self._afresh else _WIDE)
 
-    def widen(self, weights: Vector) -> None:
+    def follow(self, weights: Vector) -> None:
+        """A large set starts afresh about its first answer. Then it only grows, so rounds end."""
+        if self._afresh:
+            self.used, self.deep = self.form.caps < 0, self.form.caps > 0
+        self._widen(weights, _NARROW if self._afresh else _WIDE)
+        self._afresh = False
+
+    def _widen(self, weights: Vector, depths: tuple[float, float]) -> None:
         order = np.argsort(-self.form.losses(weights), kind="stable")
         order = order[self.form.caps[order] > 0]
-        first, last = np.searchsorted(np.cumsum(self.form.caps[order]), (_DEEP, _SHALLOW))
+        first, last = np.searchsorted(np.cumsum(self.form.caps[order]), depths)
         more = 20 + min(weights.size, _MOST_TIED)
         self.used[order[: last + more]] = True
         self.deep[order[max(first - more // 2, 0) :]] = False
@@ -93,7 +101,7 @@ def on_working_sets(claimer: Claimer, stages: Stages, start: Vector | None) -> l
         if all(tail.covers(claims[s].weights) for (s, _), tail in tails.items()):
             break
         for (s, _), tail in tails.items():
-            tail.widen(claims[s].weights)
+            tail.follow(claims[s].weights)
     for (s, number), tail in tails.items():
         claims[s].prices[number] = tail.spread(claims[s].prices[number])
     return claims
@@ -103,13 +111,17 @@ def _rough(claimer: Claimer, stages: Stages, large: _Forms) -> list[Vector]:
     """Each stage's weights: for a sample of very many scenarios, and else roughly, for those that
     hurt equal weights most."""
     equal = np.full(stages[0].size, 1 / stages[0].size)
-    samples = {key: _sample(x) for key, x in large.items() if np.count_nonzero(x.caps) >= _MANY}
+    samples = {key: _sample(x) for key, x in large.items() if _is_many(x)}
     with suppress(CheckFailedError):
         if samples:
             return [x.weights for x in on_working_sets(claimer, _with(stages, samples), None)]
         worst = {key: _Tail(form, equal, merging=False).smaller() for key, form in large.items()}
         return [claim.weights for claim in claimer(_with(stages, worst), True)]
     return [equal] * len(stages)
+
+
+def _is_many(form: forms.ScenarioRisk) -> bool:
+    return bool(np.count_nonzero(form.caps) >= _MANY)
 
 
 def _sample(form: forms.ScenarioRisk) -> forms.ScenarioRisk:

@@ -157,6 +157,30 @@ def test_a_working_set_changes_nothing(shorts, monkeypatch):
         assert instance.cvar(answer["weights"]) == pytest.approx(instance.cap, rel=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_nor_does_one_that_starts_from_a_sample_and_then_afresh(seed, monkeypatch):
+    instance, restarts, follow = tail_instance(8, 6000, seed), [], tails._Tail.follow
+
+    def counted(tail, weights):
+        restarts.append(tail._afresh)
+        follow(tail, weights)
+
+    monkeypatch.setattr(tails, "_MANY", 5000)
+    monkeypatch.setattr(tails, "_ONE_IN", 50)  # so poor a sample that the first set misses
+    monkeypatch.setattr(tails._Tail, "follow", counted)
+    request = instance.request()
+    request |= {
+        "limits": request["limits"][:2],
+        "objective": {"kind": "min_scenario_risk", "measure": "cvar"},
+    }
+    answer = optimize(request)
+    assert restarts.count(True) == 1
+    assert answer["solver"]["fallbacks"] == 0
+    plain = {"scenarios": {"returns": instance.returns}, "risk_model": {"covariance": np.eye(8)}}
+    assert answer["objective"] == pytest.approx(Reference(request | plain).solve(), rel=1e-7)
+    assert instance.cvar(answer["weights"]) == pytest.approx(-answer["objective"], rel=1e-9)
+
+
 def test_a_conflict_says_the_least_cvar_and_can_give_way():
     lowest = -optimize(least("cvar"))["objective"]
     error = refusal(request := capped("cvar", max=lowest / 2))
