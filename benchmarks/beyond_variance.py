@@ -125,7 +125,7 @@ def parity():
 
 
 def plans():
-    heading("Five periods", "Our solve", "The fastest other", "Long-only: ours", "cvxportfolio")
+    heading("Five periods", "Our solve", *SOLVERS, "Long-only: ours", "cvxportfolio")
     for assets in (500, 2000):
         instance, held, gains, limits = factor_instance(assets, 50, 0), None, 0, []
         means = instance.mean * DECAY ** np.arange(PERIODS)[:, None]
@@ -137,7 +137,7 @@ def plans():
             )
             gains, limits = gains + gain, limits + own
         problem = cp.Problem(cp.Maximize(1e3 * gains), limits)
-        seconds, solver = min((solve(problem, solver), solver) for solver in SOLVERS)
+        others = [beside(solve(problem, solver), ours) for solver in SOLVERS]
         np.testing.assert_allclose(problem.value / 1e3, answer.objective, rtol=1e-5)
         instance = replace(instance, held=np.full(assets, 1 / assets))
         answer, simpler = solved("optimize_plan", long_only(instance.request(), instance) | periods)
@@ -146,8 +146,7 @@ def plans():
         )
         distance = np.abs(np.array(peer["weights"]) - answer.periods[0].weights).sum()
         theirs = f"{beside(peer['seconds'], simpler)}; weights {distance:.0e} apart"
-        fastest = f"{solver}: {beside(seconds, ours)}"
-        row(f"{assets:,} x 50", duration(ours), fastest, duration(simpler), theirs)
+        row(f"{assets:,} x 50", duration(ours), *others, duration(simpler), theirs)
 
 
 def measures():
