@@ -1,6 +1,7 @@
 """Which hard limits conflict, and the least widening of them all that ends it."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,8 @@ from service.model.widening import Widening, padded, widened
 from service.solvers import conic
 from service.solvers.advice import Conflict
 from service.solvers.cures import single_cures
-from service.solvers.feasibility import infeasible, least_violation, only, refutation
-from service.solvers.solution import SolveOptions
+from service.solvers.feasibility import infeasible, least_violation, narrowed, only, refutation
+from service.solvers.solution import CheckFailedError, SolveOptions
 
 _MOST_CONIC_ENTRIES = 150_000
 
@@ -24,18 +25,16 @@ def find_conflict(
 ) -> Conflict:
     """The limits that were `priced` in refuting the program spare most deletions."""
     program = whole.without_objective()
-    limits = {part.limit for part in program.parts}
-    suspects = {box.limit for box in program.boxes} | set(priced)
-    if suspects != limits and infeasible(only(program, suspects), options):
-        limits = suspects
-    for limit in sorted(limits - {INTERNAL}, reverse=True):
-        if infeasible(only(program, limits - {limit}), options):
-            limits.remove(limit)
+    limits = narrowed(
+        frozenset(part.limit for part in program.parts) - {INTERNAL},
+        frozenset((*(box.limit for box in program.boxes), *priced)) - {INTERNAL},
+        lambda kept: infeasible(only(program, kept), options),
+    )
     core = only(program, limits)
     lower, upper = core.hard_bounds
     groups = (core.blocks and refutation(core, options)) or {}
     together = widenings_at(program, _nearest_point(program, options))
-    conflicting = sorted(limits - {INTERNAL})
+    conflicting = sorted(limits)
     return Conflict(
         limits=conflicting,
         assets=names_where(problem.assets, lower > upper),
@@ -97,7 +96,8 @@ def _without_idle_sides(
         if len(widening.sides) == 2:
             for one_sided in (widening._replace(lower=False), widening._replace(upper=False)):
                 trial = [*together[:index], one_sided, *together[index + 1 :]]
-                if not infeasible(only(to_program(widened(problem, trial)), limits), options):
-                    together = trial
-                    break
+                with suppress(CheckFailedError):  # both sides will do
+                    if not infeasible(only(to_program(widened(problem, trial)), limits), options):
+                        together = trial
+                        break
     return together

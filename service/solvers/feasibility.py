@@ -1,14 +1,18 @@
 """Whether a program's hard limits can hold together. A no rests on a checked solve."""
 
+from collections.abc import Callable, Set
+from contextlib import suppress
 from math import inf
+from typing import TypeVar
 
 import numpy as np
 
 from service.model.arrays import Mask
 from service.model.program import INTERNAL, Program
-from service.solvers.solution import Solution, SolveOptions
+from service.solvers.solution import CheckFailedError, Solution, SolveOptions
 from service.solvers.solve import solve_checked
 
+Member = TypeVar("Member", int, tuple[int, int])
 UNPRICED = 1e-9  # of a multiplier that is at most about 1
 
 
@@ -39,11 +43,29 @@ def infeasible(program: Program, options: SolveOptions) -> bool:
     return refutation(program, options) is not None
 
 
+def narrowed(
+    conflict: frozenset[Member],
+    suspects: frozenset[Member],
+    conflicts: Callable[[frozenset[Member]], bool],
+) -> frozenset[Member]:
+    """Without each member that it is proven not to need. A solve that fails settles nothing, so
+    that member is tried again among the fewer that are left, and else stays."""
+    with suppress(CheckFailedError):
+        conflict = suspects if suspects != conflict and conflicts(suspects) else conflict
+    settled: set[Member] = set()
+    for member in 2 * sorted(conflict, reverse=True):
+        if member not in settled:
+            with suppress(CheckFailedError):
+                conflict = conflict - {member} if conflicts(conflict - {member}) else conflict
+                settled.add(member)
+    return conflict
+
+
 def crossed(program: Program) -> bool:
     lower, upper = program.hard_bounds
     return bool((lower > upper).any())
 
 
-def only(program: Program, limits: set[int]) -> Program:
+def only(program: Program, limits: Set[int]) -> Program:
     kept = limits | {INTERNAL}
     return program.with_parts(part for part in program.parts if part.limit in kept)

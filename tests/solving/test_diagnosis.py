@@ -5,8 +5,10 @@ import pytest
 
 from service.errors import InfeasibleError, UnboundedError
 from service.solvers import conflicts as explaining
+from service.solvers.feasibility import narrowed
+from service.solvers.solution import CheckFailedError
 from tests.support.calls import INVESTED, SOLVERS, changed, example, optimize, plain, refusal
-from tests.support.instances import fenced_request
+from tests.support.instances import fenced_request, scenario_request
 from tests.support.reference import Reference
 
 
@@ -120,3 +122,26 @@ def test_a_riskless_arbitrage_is_named():
     assert problem["code"] == "unbounded"
     assert "'A0', 'A1'" in problem["detail"]
     assert "sees no risk" in problem["detail"]
+
+
+@pytest.mark.parametrize(
+    ("fails", "left"),
+    [(lambda kept: len(kept) == 3, {1, 2, 3, 4}), (lambda kept: kept == {1, 2, 3}, {1, 2})],
+)
+def test_a_limit_leaves_a_conflict_only_by_proof(fails, left):
+    def conflicts(kept):
+        if fails(kept):
+            raise CheckFailedError("did not converge")
+        return kept >= {1, 2}
+
+    assert narrowed(frozenset({1, 2, 3, 4}), frozenset({1, 2, 3}), conflicts) == left
+
+
+@pytest.mark.parametrize("seed", [1100079, 2100319])
+def test_a_conflict_is_named_though_a_solve_for_it_fails(seed):
+    request = scenario_request(seed)
+    request["limits"] = [x | {"name": f"limit {j}"} for j, x in enumerate(request["limits"])]
+    named = refusal(request)["conflicts"]
+    core = [limit for limit in request["limits"] if limit["name"] in named]
+    assert len(core) < 5
+    assert Reference(request | {"limits": core}).solve() == -np.inf

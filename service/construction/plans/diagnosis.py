@@ -20,7 +20,7 @@ from service.model.widening import Widening, padded, tidied
 from service.solvers.advice import Conflict
 from service.solvers.conflicts import widenings_at
 from service.solvers.cures import NEWTON_STEPS, TIME_SHARE
-from service.solvers.feasibility import UNPRICED
+from service.solvers.feasibility import UNPRICED, narrowed
 from service.solvers.solution import CheckFailedError, Solution, SolveOptions
 from service.solvers.solve import solve_stages
 
@@ -71,9 +71,7 @@ class Diagnosis:
     def conflict(self, kept: Places) -> Conflict:
         least = self._least(self._plan, kept)
         core = kept & {place for place, _, duals in least.duals() if np.abs(duals).max() > UNPRICED}
-        core = core if self.infeasible(core) else kept
-        for place in sorted(core, reverse=True):
-            core = core - {place} if self.infeasible(core - {place}) else core
+        core = narrowed(kept, core, self.infeasible)
         groups: dict[int, Mask] = {}
         for (index, _), part, duals in self._least(self._plan, core).duals():
             if isinstance(part, Block):
