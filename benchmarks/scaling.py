@@ -66,7 +66,7 @@ def plot(growth, baseline):
     time.loglog(GROWTH, growth[:, 1], "o-", color="#d9782d", label="Service, with impact")
     time.loglog(GROWTH, growth[:, 0], "o-", color="#1f5fa8", label="Service")
     time.set(xlabel="Assets, at 100 factors", ylabel="Seconds per request")
-    time.legend(frameon=False, loc="lower right")
+    figure.legend(frameon=False, loc="outside upper left", ncols=3)
     memory.plot(GROWTH, growth[:, 3], "o-", color="#1f5fa8")
     memory.set(xlabel="Assets, at 100 factors", ylabel="Worker's peak memory, MB", ylim=0)
     for axes in (time, memory):
