@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.baseline import SOLVERS, period, solve
-from benchmarks.common import Caller, duration, heading, row, running
+from benchmarks.common import Caller, beside, duration, heading, row, running
 from benchmarks.instances import factor_instance, packed
 from benchmarks.peers import AVERSION, long_only, run_peer
 from benchmarks.scenario_instances import LEVEL, tail_instance
@@ -26,10 +26,6 @@ def solved(name, request, repeats=3):
     answers = [call(name, body) for _ in range(repeats + 1)][1:]
     assert (answers[0].solver.name, answers[0].solver.fallbacks) == ("structured", 0)
     return answers[0], float(np.median([answer.solver.seconds for answer in answers]))
-
-
-def beside(seconds, ours):
-    return f"{duration(seconds)} ({seconds / ours:.3g}x)"
 
 
 def cvar():

@@ -98,6 +98,11 @@ def duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"
 
 
+def beside(theirs, ours):
+    """Their seconds, and the ratio to ours; of arrays, the medians."""
+    return f"{duration(np.median(theirs))} ({np.median(theirs / ours):.3g}x)"
+
+
 def heading(*names):
     print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}")
 

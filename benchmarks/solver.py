@@ -4,7 +4,16 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.baseline import SOLVERS, build_and_solve
-from benchmarks.common import Caller, data_folder, duration, heading, real_instances, row, running
+from benchmarks.common import (
+    Caller,
+    beside,
+    data_folder,
+    duration,
+    heading,
+    real_instances,
+    row,
+    running,
+)
 from benchmarks.instances import factor_instance
 
 
@@ -23,10 +32,6 @@ def measure(caller, instance):
         *(x.solve_seconds for x in theirs),
         *(x.total_seconds for x in theirs),
     ]
-
-
-def beside(theirs, ours):
-    return f"{duration(np.median(theirs))} ({np.median(theirs / ours):.3g}x)"
 
 
 def main():
