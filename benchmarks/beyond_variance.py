@@ -133,8 +133,10 @@ def plans():
             )
             gains, limits = gains + gain, limits + own
         problem = cp.Problem(cp.Maximize(1e3 * gains), limits)
-        others = [beside(solve(problem, solver), ours) for solver in SOLVERS]
-        np.testing.assert_allclose(problem.value / 1e3, answer.objective, rtol=1e-5)
+        others = []
+        for solver in SOLVERS:
+            others.append(beside(solve(problem, solver), ours))
+            np.testing.assert_allclose(problem.value / 1e3, answer.objective, rtol=1e-5)
         instance = replace(instance, held=np.full(assets, 1 / assets))
         answer, simpler = solved("optimize_plan", long_only(instance.request(), instance) | periods)
         peer = run_peer(
