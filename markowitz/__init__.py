@@ -6,7 +6,7 @@
 Keyword arguments are the fields of the HTTP request. They may be pandas, Polars or NumPy objects.
 """
 
-from markowitz._local import Local as _Local
+from markowitz._local import LOCAL as _LOCAL
 from markowitz.answers import Answer, Frontier, Plan, Portfolio, Report, Study, compare
 from markowitz.client import Client
 from markowitz.errors import (
@@ -34,7 +34,7 @@ from markowitz.files import (
 )
 from service import __version__
 
-_local = _Local()
+_local = _LOCAL
 optimize = _local.optimize
 optimize_batch = _local.optimize_batch
 optimize_plan = _local.optimize_plan

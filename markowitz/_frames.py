@@ -61,19 +61,23 @@ def is_dated(frame: pd.DataFrame) -> bool:
     if frame.empty:
         return False
     levels = frame.index[0] if isinstance(frame.index, pd.MultiIndex) else (frame.index[0],)
-    numeric = frame.dtypes.map(pd.api.types.is_numeric_dtype)
-    named = [
-        *zip(frame.index.names, levels, strict=True),
-        *(
-            (name, frame.iat[0, j])
-            for j, name in enumerate(frame.columns)
-            if not numeric.iloc[j] or LABELS.meaning(str(name)) == "date"
-        ),
-    ]
-    return any(
-        is_date(text := _text(first))
-        and (not text.isdigit() or len(text) == 8 or LABELS.meaning(str(name)) == "date")
-        for name, first in named
+    in_index = any(map(_starts_dates, frame.index.names, levels))
+    return in_index or date_column(frame) is not None
+
+
+def date_column(frame: pd.DataFrame) -> int | None:
+    """The position of its first column of dates."""
+    for j, (name, kind) in enumerate(frame.dtypes.items() if len(frame) else ()):
+        may_be = not pd.api.types.is_numeric_dtype(kind) or LABELS.meaning(str(name)) == "date"
+        if may_be and _starts_dates(name, frame.iat[0, j]):
+            return j
+    return None
+
+
+def _starts_dates(heading: object, first: object) -> bool:
+    """Digits alone are a date only in the form 20240131, or under a heading that says so."""
+    return is_date(text := _text(first)) and (
+        not text.isdigit() or len(text) == 8 or LABELS.meaning(str(heading)) == "date"
     )
 
 

@@ -1,12 +1,12 @@
 """The routes, run in this process."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from functools import cache, cached_property, partial
 from typing import Any
 
 from pydantic import BaseModel
-from threadpoolctl import ThreadpoolController
 
 from api_schemas.jobs import JobResult
 from api_schemas.results import BatchItem, BatchResponse, OptimizeResponse
@@ -17,26 +17,31 @@ from service.api.operations.context import Context, Resources
 from service.api.operations.records import Batch, Computation, Lookup, Posted, Submission
 from service.api.reading.document import read, validate
 from service.api.writing.problems import write_problem
+from service.process_state import one_blas_thread
 from service.runtime.settings import Settings
+
+_LOADING = threading.Lock()
 
 
 @cache
-def _solver_threads() -> ThreadpoolController:
-    """Loads the kernels first, so that their compilation does not count against a time limit."""
+def _load_kernels() -> None:
     from service.api.operations.warm_up import load_kernels
 
     load_kernels()
-    return ThreadpoolController()
 
 
-@contextmanager
-def _solving() -> Iterator[None]:
-    """On one thread, as a server's worker does, so that both give the same digits."""
-    with _solver_threads().limit(limits=1):
-        yield
+def _solving() -> AbstractContextManager[None]:
+    """Loads the kernels first, so that their compilation does not count against a time limit."""
+    with _LOADING:
+        _load_kernels()
+    return one_blas_thread
 
 
 class Local(Routes):
+    def __reduce__(self) -> str:
+        """So that the package's functions pickle by name, as ordinary functions do."""
+        return "LOCAL"
+
     @cached_property
     def _resources(self) -> Resources:
         settings = Settings()
@@ -87,3 +92,6 @@ class Local(Routes):
         if answer is None and operation.otherwise:
             return operation.otherwise(given, context)
         return b"".join(answer) if isinstance(answer, Iterator) else answer
+
+
+LOCAL = Local()

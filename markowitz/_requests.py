@@ -76,6 +76,8 @@ def _unwrapped(value: Any, layout: Layout, field: str = "") -> Any:
     """
     if type(value) in _JSON_SCALARS:
         return value
+    if isinstance(value, np.ma.MaskedArray):
+        return _unmasked(value, layout, field)
     value = value.raw if isinstance(value, Answer) else value
     if isinstance(value, StoredRiskModel):
         return {"id": value.id}
@@ -93,6 +95,17 @@ def _unwrapped(value: Any, layout: Layout, field: str = "") -> Any:
     if isinstance(value, list | tuple | range | pd.Index) or type(value).__name__ == "dict_keys":
         return [x if type(x) is float else _unwrapped(x, layout.entry or UNKNOWN) for x in value]
     return value
+
+
+def _unmasked(array: "np.ma.MaskedArray[Any, Any]", layout: Layout, field: str) -> Any:
+    """A masked entry is a gap, as NaN is. The number that lies under the mask is never used."""
+    if not np.ma.is_masked(array):
+        return np.asarray(array)
+    if _lists_ids(layout):
+        raise InvalidInputError(f"An id in {field} is masked. Leave it out, or unmask it.")
+    if array.dtype.kind in "fiu":
+        return np.where(np.ma.getmaskarray(array), np.nan, np.asarray(array, dtype=float))
+    return np.array(array.tolist(), dtype=object)  # with None where it is masked
 
 
 class _Preparation:

@@ -1,8 +1,9 @@
 """A method per route. Subclasses say only where the work is done."""
 
-import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from inspect import Parameter, Signature
+from types import MethodType
 from typing import Any, Generic, TypeVar
 
 from pydantic import BaseModel, TypeAdapter
@@ -10,9 +11,10 @@ from pydantic import BaseModel, TypeAdapter
 from api_schemas.jobs import JobResult, JobState
 from api_schemas.results import BatchResponse
 from api_schemas.risk_models import StoredRiskModel
+from markowitz._boundary import public_call
 from markowitz._requests import Prepared, prepare
 from markowitz.answers import Answer, Axes, Frontier, Plan, Portfolio, Report, Study
-from markowitz.errors import MarkowitzError, error_for, public_errors, warn_of
+from markowitz.errors import MarkowitzError, error_for, warn_of
 from service.api.operations.catalog import BY_NAME, OPTIMIZE
 from service.api.operations.records import Batch, Lookup, Posted, Submission
 from service.api.writing.problems import write_notices
@@ -30,21 +32,21 @@ class _Route(Generic[Kind]):
         self._operation, self._kind, self._waits = operation, kind, waits
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, routes: "Routes", owner: type | None = None) -> Callable[..., Kind]:
-        def call(**fields: Any) -> Kind:
+        def call(routes: "Routes", /, **fields: Any) -> Kind:
             return routes._answer(self._operation, self._kind, fields, self._waits)
 
         known = self._operation.request.model_fields
         said = (f"{name}: {' '.join((x.description or '').split())}" for name, x in known.items())
         summary = self._operation.summary + ", and wait for its result" * self._waits
-        call.__name__ = call.__qualname__ = self._name
+        call.__name__, call.__qualname__ = name, f"{owner.__name__}.{name}"
         call.__doc__ = "\n".join((f"{summary}: {self._operation.route}.\n", *said))
-        keyword = inspect.Parameter.KEYWORD_ONLY
-        parameters = [inspect.Parameter(name, keyword, default=...) for name in known]
-        vars(call)["__signature__"] = inspect.Signature(parameters, return_annotation=self._kind)
-        return call
+        parameters = [Parameter("self", Parameter.POSITIONAL_ONLY)]
+        parameters += [Parameter(field, Parameter.KEYWORD_ONLY, default=...) for field in known]
+        vars(call)["__signature__"] = Signature(parameters, return_annotation=self._kind)
+        self._call = call
+
+    def __get__(self, routes: "Routes | None", owner: type | None = None) -> Callable[..., Kind]:
+        return self._call if routes is None else MethodType(self._call, routes)
 
 
 class Routes(ABC):
@@ -81,7 +83,8 @@ class Routes(ABC):
                 outcomes[index] = error
         batch = BY_NAME["optimize_batch"]
         assert isinstance(batch, Batch)
-        answers = self._send_batch(batch, [prepared.body for prepared in ready.values()])
+        with public_call():
+            answers = self._send_batch(batch, [prepared.body for prepared in ready.values()])
         for (index, prepared), item in zip(ready.items(), answers.results, strict=True):
             outcomes[index] = (
                 error_for(item.error) if item.error else _labelled(Portfolio, item.result, prepared)
@@ -128,18 +131,18 @@ class Routes(ABC):
     def _get(self, name: str, **parameters: Any) -> Any:
         operation = BY_NAME[name]
         assert isinstance(operation, Lookup)
-        with public_errors():
+        with public_call():
             return self._look_up(operation, {k: v for k, v in parameters.items() if v is not None})
 
     def _prepare(self, operation: Posted[Any], fields: Mapping[str, Any]) -> Prepared:
-        with public_errors():
+        with public_call():
             return prepare(operation.request, fields, self._stored_model)
 
     def _answer(
         self, operation: Posted[Any], kind: type[Kind], fields: dict[str, Any], waits: bool
     ) -> Kind:
         prepared = self._prepare(operation, fields)
-        with public_errors():
+        with public_call():
             if waits and isinstance(operation, Submission):
                 return _labelled(kind, self._run(operation, prepared.body), prepared)
             return _labelled(kind, self._send(operation, prepared.body), prepared)

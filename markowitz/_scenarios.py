@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markowitz._frames import is_dated
+from markowitz._frames import date_column, is_dated
 from markowitz._histories import numbers_of
 from markowitz._labels import Labels
 from service.errors import InvalidInputError, listed
@@ -17,8 +17,16 @@ _AT = "/scenarios/returns"
 
 
 def as_fields(given: Any) -> Any:
-    """The returns alone will do."""
-    return {"returns": given} if isinstance(given, pd.DataFrame | np.ndarray) else given
+    """The returns alone will do. A column of dates labels the rows, as in any Polars frame."""
+    fields = {"returns": given} if isinstance(given, pd.DataFrame | np.ndarray) else given
+    if not isinstance(fields, dict) or not isinstance(frame := fields.get("returns"), pd.DataFrame):
+        return fields
+    if (column := date_column(frame)) is None:
+        return fields
+    dated, chances = frame.set_index(frame.columns[column]), fields.get("probabilities")
+    if isinstance(chances, pd.Series) and set(chances.index) == set(frame.index):
+        fields = fields | {"probabilities": chances.loc[frame.index].set_axis(dated.index)}
+    return fields | {"returns": dated}
 
 
 def in_order(given: dict[str, Any], assets: list[str], labels: Labels) -> dict[str, Any]:

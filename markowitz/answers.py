@@ -2,7 +2,7 @@
 
 import datetime
 import html
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -15,6 +15,7 @@ from api_schemas import backtest_results as studies
 from api_schemas import plans, results
 from api_schemas.axes import UNKNOWN, Axis, Layout, fields_of, label_fields
 from api_schemas.common import Notice, Request
+from markowitz._boundary import public_call
 from service.reports.aim import Aim
 
 # The records whose lists read as a table, each with the field that is its index.
@@ -69,6 +70,11 @@ class Report:
     def _repr_html_(self) -> str:
         style = "width: 100%; height: 720px; border: 0"
         return f'<iframe sandbox style="{style}" srcdoc="{html.escape(self.html)}"></iframe>'
+
+
+def _drawn(draw: Callable[..., str], *arguments: Any) -> Report:
+    with public_call():
+        return Report(draw(*arguments))
 
 
 class Answer:
@@ -211,7 +217,7 @@ class Portfolio(Answer):
         """Risk by factor and by asset needs `options={"attribution": True}` in the call."""
         from service.reports.portfolio import portfolio_report
 
-        return Report(portfolio_report(self.raw, self._axes.aim))
+        return _drawn(portfolio_report, self.raw, self._axes.aim)
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
@@ -255,7 +261,7 @@ class Frontier(Answer):
     def report(self) -> Report:
         from service.reports.frontier import frontier_report
 
-        return Report(frontier_report(self.raw, self._axes.aim.active))
+        return _drawn(frontier_report, self.raw, self._axes.aim.active)
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
@@ -273,7 +279,7 @@ class Study(Answer):
     def report(self) -> Report:
         from service.reports.study import study_report
 
-        return Report(study_report(self.raw))
+        return _drawn(study_report, self.raw)
 
     def _repr_html_(self) -> str:
         return self.report()._repr_html_()
@@ -285,4 +291,4 @@ def compare(runs: Mapping[str, Study]) -> Report:
 
     if not runs:
         raise ValueError("Give at least one result, as in compare({'mine': result}).")
-    return Report(comparison_report({str(name): run.raw for name, run in runs.items()}))
+    return _drawn(comparison_report, {str(name): run.raw for name, run in runs.items()})

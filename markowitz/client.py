@@ -3,7 +3,10 @@
 import time
 import uuid
 from contextlib import suppress
+from email.utils import parsedate_to_datetime
+from functools import partial
 from http import HTTPStatus
+from itertools import count
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -45,10 +48,17 @@ class Client(Routes):
         **options: Any,
     ) -> None:
         self._retries, self._progress = retries, progress
+        self._remake = partial(
+            type(self), url, key, retries=retries, timeout=timeout, progress=progress, **options
+        )
         waits = httpx.Timeout(timeout, connect=_CONNECT_SECONDS)
         self._http = httpx.Client(base_url=url, timeout=waits, **options)
         if key is not None:
             self._http.headers["Authorization"] = f"Bearer {key.strip()}"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process gets a client of its own, with the same settings and key."""
+        return self._remake, ()
 
     def __enter__(self) -> Self:
         return self
@@ -108,8 +118,7 @@ class Client(Routes):
         return _parsed(operation.response, response) if typed else response.content
 
     def _request(self, operation: Operation, path: str, **content: Any) -> httpx.Response:
-        attempt = 0
-        while True:
+        for attempt in count():
             pause = _FIRST_PAUSE * 2**attempt
             try:
                 response = self._http.request(operation.method, path, **content)
@@ -118,25 +127,45 @@ class Client(Routes):
                 problem = _problem(
                     503, "unreachable", f"{self._address} did not answer ({reason})."
                 )
-                # Work that may be under way is not asked for again, and nor is a DELETE: the
-                # second one would delete the job that the first one cancelled.
-                unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                untried = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                # After a time-out the work may still be under way, so it is not asked for again.
                 lost = isinstance(error, httpx.NetworkError | httpx.RemoteProtocolError)
-                again = unsent or (lost and operation.method != "DELETE")
             else:
                 if response.is_success:
                     return response
-                problem, again = _refusal(response), response.status_code in _GATEWAY
-                asked = response.headers.get("Retry-After", "")
-                pause = float(asked) if asked.isdecimal() else pause
-            if not again or attempt >= self._retries:
-                raise error_for(problem)
+                problem, pause = _refusal(response), _asked_pause(response, pause)
+                untried = response.status_code == HTTPStatus.TOO_MANY_REQUESTS
+                lost = response.status_code in _GATEWAY
+            if lost and not _safe_to_repeat(operation, problem):
+                problem.detail += " It may have taken effect, so look before you send it again."
+                break
+            if not (untried or lost) or attempt >= self._retries:
+                break
             time.sleep(min(pause, _LONGEST_PAUSE))
-            attempt += 1
+        raise error_for(problem)
 
     @property
     def _address(self) -> str:
         return str(self._http.base_url.copy_with(userinfo=b""))
+
+
+def _safe_to_repeat(operation: Operation, problem: Problem) -> bool:
+    """After a failure that leaves it unknown whether the call took effect. A second DELETE would
+    delete the job that the first one cancelled, or report a model that is gone as never there. Only
+    the service's own refusal to delete a model is worth that second risk."""
+    if operation.method != "DELETE":
+        return True
+    return operation.name == "delete_risk_model" and problem.code == "storage_unavailable"
+
+
+def _asked_pause(response: httpx.Response, otherwise: float) -> float:
+    """`Retry-After` gives either seconds or a date."""
+    if (asked := response.headers.get("Retry-After", "")).isdecimal():
+        return float(asked)
+    try:
+        return max(parsedate_to_datetime(asked).timestamp() - time.time(), otherwise)
+    except ValueError:
+        return otherwise
 
 
 def _parsed(schema: type[BaseModel], response: httpx.Response) -> BaseModel:
@@ -156,6 +185,8 @@ def _refusal(response: httpx.Response) -> Problem:
 def _foreign(response: httpx.Response) -> Problem:
     """From a proxy, or from something else at that address."""
     status = response.status_code
+    if status == HTTPStatus.TOO_MANY_REQUESTS:
+        return _problem(status, "overloaded", "A proxy is limiting the rate of calls. Slow down.")
     detail = f"The answer ({status}) is not this service's. Check the URL: {response.text[:200]!r}"
     return _problem(status, "unreachable" if status in _GATEWAY else "unexpected_answer", detail)
 

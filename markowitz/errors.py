@@ -3,15 +3,12 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from api_schemas.common import Change, Notice
 from api_schemas.problems import Problem
-from service import errors
-from service.api.writing.problems import write_problem
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
 
@@ -75,7 +72,8 @@ class NoResultError(MarkowitzError):
 
 
 class UnavailableError(MarkowitzError):
-    """The server or its database is overloaded or out of reach. The call is safe to repeat."""
+    """The server or its database is overloaded or out of reach. The call is safe to repeat,
+    unless it is a deletion whose message says that it may have taken effect."""
 
 
 _BY_CODE: dict[str, type[MarkowitzError]] = {
@@ -98,14 +96,6 @@ _BY_CODE: dict[str, type[MarkowitzError]] = {
 
 def error_for(problem: Problem) -> MarkowitzError:
     return _BY_CODE.get(problem.code, MarkowitzError)(problem)
-
-
-@contextmanager
-def public_errors() -> Iterator[None]:
-    try:
-        yield
-    except errors.MarkowitzError as error:
-        raise error_for(write_problem(error)) from None
 
 
 class MarkowitzWarning(UserWarning):

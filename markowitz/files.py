@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from markowitz._boundary import public_call
 from markowitz._frames import advice_for_python, in_pythons_words
-from markowitz.errors import public_errors, warn_of
+from markowitz.errors import warn_of
 from service.api.writing.problems import write_notices
 from service.files.histories.table import Role
 from service.files.positions import holdings
@@ -64,7 +65,7 @@ def _read(file: File, options: dict[str, Any], apart: bool = False) -> holdings.
     from service.files.histories.reading import Stated
     from service.files.positions import reading
 
-    with public_errors(), advice_for_python():
+    with public_call(), advice_for_python():
         held = reading.read_positions(Path(file), Stated(**options))
     joined = ("accounts are taken as one.",) * apart
     _warn(warning for warning in held.warnings if not warning.message.endswith(joined))
@@ -90,7 +91,7 @@ def _history(files: Iterable[File], role: Role, options: dict[str, Any]) -> pd.D
 
     if not (paths := list(map(Path, files))):
         raise TypeError("Name at least one file.")
-    with public_errors(), advice_for_python():
+    with public_call(), advice_for_python():
         table = read_history(paths, role, Stated(**options))
     _warn(with_suspect_prices(table).warnings)
     frame = pd.DataFrame(table.values, pd.DatetimeIndex(table.dates, name="date"), table.columns)

@@ -1,16 +1,26 @@
 """The moment by which work must end."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from math import inf
 from typing import Self
 
 from service.errors import time_limit_error
 
 
+def _nothing() -> None:
+    pass
+
+
 @dataclass(frozen=True)
 class Deadline:
+    """The two callbacks are inherited by every deadline that is derived from this one."""
+
     at: float = inf  # on the monotonic clock
+    # Called after each checked solve. From then on there is something to lose by a kill.
+    on_result: Callable[[], None] = _nothing
+    on_expiry: Callable[[], None] = _nothing  # called whenever work finds that its time is up
 
     @classmethod
     def after(cls, seconds: float | None) -> Self:
@@ -22,8 +32,18 @@ class Deadline:
 
     def share(self, fraction: float) -> Self:
         """An earlier deadline, for a step that must leave time for those after it."""
-        return self.after(fraction * self.remaining)
+        now = time.monotonic()
+        return replace(self, at=now + fraction * (self.at - now))
+
+    def at_least(self, seconds: float) -> Self:
+        """A deadline that leaves this long, for a step that an answer cannot do without."""
+        return replace(self, at=max(self.at, time.monotonic() + seconds))
+
+    def expired(self) -> bool:
+        if passed := self.remaining <= 0:
+            self.on_expiry()
+        return passed
 
     def enforce(self) -> None:
-        if self.remaining <= 0:
+        if self.expired():
             raise time_limit_error()

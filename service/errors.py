@@ -161,3 +161,4 @@ def stopping_error() -> OverloadedError:
 class StorageUnavailableError(MarkowitzError):
     code = "storage_unavailable"
     cause = ""  # for whoever runs the service; it may name hosts and users
+    unwritten_bytes: int | None = None  # if the database answered, but had no room for these

@@ -25,7 +25,11 @@ def show_lines(lines: Iterable[str], style: str | None = None) -> None:
 
 
 def write(text: str) -> None:
-    """As UTF-8, whatever the locale."""
+    """As UTF-8, whatever the locale. A file or a pipe gets names exactly as they are; a terminal
+    would obey the control codes in them, so it gets those as escapes."""
+    if sys.stdout.isatty():
+        lines = text.removeprefix("\ufeff").replace("\r\n", "\n").split("\n")
+        text = "\n".join(map(printable, lines))
     sys.stdout.buffer.write(text.encode())
     sys.stdout.buffer.flush()
 

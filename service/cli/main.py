@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import json
+import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -13,9 +14,9 @@ from typer import Argument, Option
 
 from service import __version__
 from service.cli import data_commands, options
-from service.errors import MarkowitzError
+from service.errors import InvalidInputError, MarkowitzError
 from service.runtime import DEFAULT_TENANT
-from service.runtime.processes import reap_if_init, use_one_thread
+from service.runtime.processes import prepare_environment, reap_if_init
 
 _OBJECTS_PER_COLLECTION = 200_000
 # Tracebacks with local variables would show holdings.
@@ -46,6 +47,11 @@ def serve(
     ] = None,
 ) -> None:
     """Run the HTTP service."""
+    if not hasattr(os, "fork"):
+        raise InvalidInputError(
+            "The server needs Linux or macOS. On Windows, run it in WSL or in the container; the "
+            "other commands and the Python package need no server."
+        )
     reap_if_init()
     from service.api.http import server
 
@@ -141,7 +147,7 @@ def paper(
 
 
 def main() -> None:
-    use_one_thread()
+    prepare_environment()
     # Imports make many objects and no garbage, and the end needs no collection either.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)

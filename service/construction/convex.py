@@ -32,5 +32,8 @@ def solve_from_guess(program: Program, weights: Vector, options: SolveOptions) -
     if options.solver in ("auto", NAME):
         blocks = {b: np.zeros(block.lower.size) for b, block in enumerate(program.blocks)}
         with suppress(CheckFailedError):
-            return check(program, Candidate(weights, np.zeros(len(program.rows)), 0, blocks), NAME)
+            guess = Candidate(weights, np.zeros(len(program.rows)), 0, blocks)
+            solution = check(program, guess, NAME)
+            options.deadline.on_result()
+            return solution
     return None

@@ -8,16 +8,18 @@ import numpy as np
 
 from service.construction.optimize import optimize
 from service.construction.optimum import Optimum
-from service.errors import NoSolutionFoundError, SolverFailedError, UnboundedError
+from service.errors import NoSolutionFoundError, SolverFailedError, TimeLimitError, UnboundedError
 from service.model import limits
 from service.model.evaluation import evaluate
 from service.model.limit import Limit, Quantity
+from service.model.notice import Notice
 from service.model.problem import Objective, Problem
 from service.model.source import Source
 from service.model.widening import Widening, widened
 from service.solvers.solution import SolveOptions, WarmStart
 
 TARGET = "risk_target"
+_TIME_PER_POINT = 1.5  # times an equal share, since most searches end well within theirs
 _NO_COSTS: dict[str, Any] = {"hold_scale": 0.0, "trade_scale": 0.0, "tax_scale": 0.0}
 
 
@@ -41,11 +43,12 @@ def frontier(
     if objective.measure is not None:
         quantity = limits.ScenarioRisk(objective.measure, objective.level, active=objective.active)
     no_cap = Limit(TARGET, quantity, source=source)
-    least, top = _least_risk(problem.with_limits(no_cap), options), None
+    count = targets + 1 if isinstance(targets, int) else len(targets)
+    least, top = _least_risk(problem.with_limits(no_cap), _one_of(count + 1, options)), None
     lowest = risk.value(least.weights)
     if isinstance(targets, int):
         try:
-            top = optimize(problem, options)
+            top = optimize(problem, _one_of(count, options))
         except UnboundedError as error:
             raise UnboundedError(f"{error} Or give the frontier risk targets.") from None
         targets = np.linspace(lowest, max(risk.value(top.weights), lowest), targets).tolist()
@@ -54,14 +57,20 @@ def frontier(
     points: dict[float, Point] = {}
     warm: WarmStart | None = None
     last = least
-    for target in sorted(set(targets)):
+    distinct = sorted(set(targets))
+    for done, target in enumerate(distinct):
         if abs(target - lowest) > margin:
             capped = problem.with_limits(replace(no_cap, upper=target))
             before = last if target > lowest else None
-            last = _no_worse_than(before, capped, options, warm)
+            last = _no_worse_than(before, capped, _one_of(len(distinct) - done, options), warm)
             warm = last.solved.solution.warm_start if last.problem is capped else None
         points[target] = Point(target, last)
     return Frontier([points[target] for target in targets], top)
+
+
+def _one_of(solves_left: int, options: SolveOptions) -> SolveOptions:
+    """A nonconvex search takes any time that it is given, and would leave none for the rest."""
+    return replace(options, search_share=min(options.search_share, _TIME_PER_POINT / solves_left))
 
 
 def _no_worse_than(
@@ -75,6 +84,13 @@ def _no_worse_than(
         if before is None:
             raise
         return replace(before, proven=False)
+    except TimeLimitError:
+        if before is None or options.deadline.expired():
+            raise
+        message = "The time limit ended a point's search, so the point before it stands in."
+        notice = Notice("search_cut_short", message, "/options/time_limit_seconds")
+        solved = before.solved._replace(notices=(*before.solved.notices, notice))
+        return replace(before, solved=solved, proven=False)
     if before is None or found.proven:
         return found
     worse = found.evaluation.objective < evaluate(capped, before.weights).objective

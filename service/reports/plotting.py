@@ -2,7 +2,7 @@
 
 import base64
 import io
-import warnings
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +15,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
+from service.process_state import ignoring_warnings
 from service.reports import ticks
 from service.reports.blocks import Chart
 
@@ -38,6 +39,12 @@ _STYLE: Any = {
     "font.family": "sans-serif",
     "text.parse_math": False,
 }
+_DEFAULTS = {
+    name: value
+    for name, value in dict.items(matplotlib.rcParamsDefault)  # which would not load a backend
+    if name not in ("backend", "interactive", "date.epoch")  # the epoch is fixed by its first use
+}
+_DRAWING = threading.RLock()  # Matplotlib's settings belong to the whole process
 _WIDTH, _HEIGHT, _LINE = 5.2, 2.5, 0.22  # in inches: legible on a phone, and two to a page
 _EDGE = 0.1
 _LEGEND_LETTERS = 58  # across the width
@@ -46,8 +53,9 @@ _MOST_AREA_POINTS = 300
 
 @contextmanager
 def _axes(height: float = _HEIGHT) -> Iterator[Any]:
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+    """Under Matplotlib's defaults and our style, whatever the caller or a `matplotlibrc` has set.
+    Its warnings are of glyphs that its own font lacks, which the browser's fonts supply."""
+    with _DRAWING, matplotlib.rc_context(_DEFAULTS | _STYLE), ignoring_warnings():
         yield Figure(figsize=(_WIDTH, height)).add_subplot()
 
 

@@ -11,11 +11,11 @@ from typing import Any
 
 from distributed import Client, KilledWorker
 from distributed.client import ClosedClientError
-from threadpoolctl import threadpool_limits
 
 from service.backtest.study import Study
 from service.backtest.sweep import Item, Outcome
 from service.errors import OverloadedError, SolverFailedError
+from service.process_state import one_blas_thread
 from service.runtime.logs import logger
 
 _MOST_LOSSES = 5  # of the scheduler, in a row, without a back-test finishing in between
@@ -24,7 +24,7 @@ _CLOSING_SECONDS = 2.0
 
 
 def _run(function: Callable[[Study, Item], Outcome], study: Study, item: Item) -> Outcome:
-    with threadpool_limits(1):
+    with one_blas_thread:
         return function(study, item)
 
 

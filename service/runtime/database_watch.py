@@ -8,14 +8,28 @@ _POLL_SECONDS = 0.5
 
 
 class DatabaseWatch:
+    """A database that is full is not `down`, since reading and deleting still work. But it is not
+    `up` either."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._check: asyncio.Future[None] | None = None
         self.down = False
 
+    @property
+    def up(self) -> bool:
+        return not self.down and self._database.unwritten_bytes is None
+
+    def hear_of(self, unwritten_bytes: int | None) -> None:
+        """Of a write that a worker had no room for, if there was one."""
+        if unwritten_bytes is not None:
+            self._database.unwritten_bytes = unwritten_bytes
+
     async def run(self) -> None:
         while True:
             await self._checked()
+            if not self.down:
+                await asyncio.to_thread(self._database.check_room)
             await asyncio.sleep(_POLL_SECONDS)
 
     async def usable(self) -> bool:

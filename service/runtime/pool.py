@@ -1,4 +1,4 @@
-"""Single-threaded worker processes behind a bounded queue.
+"""Single-threaded worker processes behind a bounded, fair queue.
 
 Each worker has a Pebble pool of its own: in a shared one, the death of an idle worker, or of one
 that holds the pool's lock, breaks them all.
@@ -8,14 +8,16 @@ import asyncio
 import os
 import signal
 import threading
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Coroutine
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from typing import Any, TypeVar, cast
 
 from pebble import ProcessExpired, ProcessPool
 
 from service.errors import OverloadedError, SolverFailedError, stopping_error, time_limit_error
+from service.runtime.allowance import Allowance
+from service.runtime.fair_queue import FairQueue, Flow
 from service.runtime.fork_server import ForkServer
 from service.runtime.logs import logger
 from service.runtime.processes import die_with_parent
@@ -24,7 +26,7 @@ from service.runtime.settings import Settings
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 SetUp = Callable[[Settings], None]
-_ABANDONED_SECONDS = 1.0  # work that no one waits for gets this long to finish by itself
+ABANDONED_SECONDS = 1.0  # work that no one waits for gets this long to finish by itself
 _WATCH_SECONDS = 0.25
 
 
@@ -73,12 +75,21 @@ class WorkerPool:
         self._settings, self._context, self._on_restart = settings, context, on_restart
         self._workers: set[_Worker] = set()
         # Last in, first out keeps one worker's caches hot at low load.
-        self._idle: asyncio.LifoQueue[_Worker | None] = asyncio.LifoQueue()
-        self._busy: set[_Worker] = set()
+        self._idle: list[_Worker] = []
+        self._busy: dict[_Worker, Flow] = {}
+        self._queue: FairQueue[asyncio.Future[_Worker]] = FairQueue()
+        self._places = Allowance(
+            settings.workers + settings.queue_size,
+            settings.workers,
+            settings.tenants,
+            "The queue, or your share of it, is full. Retry shortly, or add workers or replicas.",
+        )
         self._tasks: set[asyncio.Task[None]] = set()
-        self._admitted = 0
-        self._warmed = False
-        self.waiting = 0
+        self._warmed = self._turning_away = False
+
+    @property
+    def waiting(self) -> int:
+        return len(self._queue)
 
     @property
     def ready(self) -> bool:
@@ -100,8 +111,8 @@ class WorkerPool:
 
     def turn_away_if_cold(self) -> None:
         """On a stop, requests are not kept waiting for a first compilation to end."""
-        if not self._workers and not self._warmed:
-            self._idle.put_nowait(None)
+        self._turning_away = not self._workers and not self._warmed
+        self._hand_out()
 
     async def stop(self) -> None:
         for task in list(self._tasks):
@@ -110,24 +121,22 @@ class WorkerPool:
             await asyncio.to_thread(reaper.join, 5)
         self._workers.clear()
 
-    def require_room(self) -> None:
-        if self._admitted >= self._settings.workers + self._settings.queue_size:
-            raise OverloadedError("The queue is full. Retry shortly, or add workers or replicas.")
+    def require_room(self, tenant: str) -> None:
+        """A tenant with nothing under way always has a place, however the others fill the queue."""
+        if self._places.holds(tenant):
+            self._places.require(tenant)
 
-    @contextmanager
-    def admission(self) -> Iterator[None]:
+    def admission(self, tenant: str) -> AbstractContextManager[None]:
         """Hold one of the queue's places."""
-        self.require_room()
-        self._admitted += 1
-        try:
-            yield
-        finally:
-            self._admitted -= 1
+        self.require_room(tenant)
+        return self._places.holding(tenant)
 
-    async def run(self, function: Callable[[Task], Result], task: Callable[[], Task]) -> Result:
-        """Call `function` in a worker, on what `task` gives once one is free."""
+    async def run(
+        self, flow: Flow, function: Callable[[Task], Result], task: Callable[[], Task]
+    ) -> Result:
+        """Call `function` in a worker, on what `task` gives once it is the `flow`'s turn."""
         for _ in range(self._settings.workers + 1):
-            worker = await self._acquire()
+            worker = await self._acquire(flow)
             try:
                 future = worker.pool.schedule(function, args=(task(),))
             except RuntimeError:
@@ -155,28 +164,49 @@ class WorkerPool:
             "replaced, and the request may be sent again."
         )
 
-    async def _acquire(self) -> _Worker:
-        self.waiting += 1
+    async def _acquire(self, flow: Flow) -> _Worker:
+        turn: asyncio.Future[_Worker] = asyncio.get_running_loop().create_future()
+        self._queue.add(flow, turn)
+        self._hand_out()
+        if turn.done():
+            return turn.result()
         try:
             async with asyncio.timeout(self._settings.max_time_limit_seconds):
-                while (worker := await self._idle.get()) not in self._workers:
-                    if worker is None:
-                        self._idle.put_nowait(None)
-                        raise stopping_error()
-        except TimeoutError:
-            raise OverloadedError("No worker came free in time. Retry shortly.") from None
-        finally:
-            self.waiting -= 1
-        assert worker is not None
-        self._busy.add(worker)
-        return worker
+                return await turn
+        except (TimeoutError, asyncio.CancelledError) as error:
+            if turn.cancelled():
+                self._queue.withdraw(flow, turn)
+            elif not turn.exception():  # it was given a worker in the same instant
+                self._release(turn.result())
+            if isinstance(error, TimeoutError):
+                raise OverloadedError("No worker came free in time. Retry shortly.") from None
+            raise
+
+    def _hand_out(self) -> None:
+        while self._queue and (self._idle or self._turning_away):
+            flow, turn = self._queue.take()
+            if self._idle and not turn.cancelled():
+                worker = self._idle.pop()
+                self._busy[worker] = flow
+                turn.set_result(worker)
+                continue
+            self._queue.finish(flow)
+            if not turn.cancelled():
+                turn.set_exception(stopping_error())
 
     def _release(self, worker: _Worker) -> None:
-        self._busy.discard(worker)
-        self._idle.put_nowait(worker)
+        self._end_turn(worker)
+        self._idle.append(worker)
+        self._hand_out()
+
+    def _end_turn(self, worker: _Worker) -> None:
+        if flow := self._busy.pop(worker, None):
+            self._queue.finish(flow)
 
     def _replace(self, worker: _Worker, reason: str) -> None:
-        self._busy.discard(worker)
+        self._end_turn(worker)
+        if worker in self._idle:
+            self._idle.remove(worker)
         self._workers.discard(worker)
         worker.kill(alive=reason == "abandoned")
         self._on_restart(reason)
@@ -184,7 +214,7 @@ class WorkerPool:
         self._spawn(self._add())
 
     async def _abandon(self, worker: _Worker, outcome: asyncio.Future[Any]) -> None:
-        await asyncio.wait([outcome], timeout=_ABANDONED_SECONDS)
+        await asyncio.wait([outcome], timeout=ABANDONED_SECONDS)
         if not outcome.done():
             outcome.add_done_callback(lambda done: done.cancelled() or done.exception())
             self._replace(worker, "abandoned")
@@ -206,7 +236,7 @@ class WorkerPool:
             else:
                 self._context.report(started=True)
                 self._workers.add(worker)
-                self._idle.put_nowait(worker)
+                self._release(worker)
                 logger.info("worker ready", extra={"pid": worker.pid})
                 return
 
@@ -215,7 +245,7 @@ class WorkerPool:
             await asyncio.sleep(_WATCH_SECONDS)
             with suppress(OSError):  # the next start will report it
                 self._context.mend()
-            for worker in self._workers - self._busy:
+            for worker in list(self._idle):
                 if not worker.pool.active:
                     self._replace(worker, "died")
 

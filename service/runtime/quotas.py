@@ -1,8 +1,7 @@
-"""How many cores, and how much memory, this process may really use."""
+"""How many cores, how much memory and how large a file this process may really use."""
 
 import os
-import resource
-from math import ceil
+from math import ceil, inf
 from pathlib import Path
 
 _CGROUPS, _OWN = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
@@ -29,11 +28,23 @@ def memory_limit(cgroups: Path = _CGROUPS, own: Path = _OWN) -> int | None:
     )
 
 
+def file_size_limit() -> float:
+    """In bytes, as `ulimit -f` sets it."""
+    try:
+        import resource
+    except ImportError:  # on Windows, which has no such limit
+        return inf
+    soft = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    return inf if soft == resource.RLIM_INFINITY else soft
+
+
 def cap_memory_growth(most: int) -> None:
     """Past this many more bytes, an allocation fails in this process instead of the kernel
     killing the container. Only Linux can say so."""
     os.environ["RUST_BACKTRACE"] = "0"  # without memory, a library that prints one deadlocks
     if "VmData:" in (status := _words(Path("/proc/self/status"))):
+        import resource  # which Windows lacks
+
         soft, hard = resource.getrlimit(resource.RLIMIT_DATA)
         cap = 1024 * int(status[status.index("VmData:") + 1]) + most
         if soft == resource.RLIM_INFINITY or cap < soft:

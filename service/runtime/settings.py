@@ -73,6 +73,10 @@ class Settings(BaseSettings):
     dask_timeout_seconds: PositiveFloat = 60.0
 
     @property
+    def tenants(self) -> int:
+        return max(len(set(parse_keys(self.api_keys.get_secret_value()).values())), 1)
+
+    @property
     def memory_share(self) -> int | None:
         """What each worker and each job may take, so that all can at once."""
         if self.memory_bytes is None:

@@ -1,17 +1,21 @@
 """Where a sweep's back-tests run: here, on local processes, or on a Dask cluster."""
 
 import multiprocessing
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
+from math import inf
 
 from service.backtest.study import Study
 from service.backtest.sweep import Item, Outcome, SerialSweeper, Sweeper
 from service.errors import OverloadedError
-from service.runtime.processes import die_with_parent, prepare_children
+from service.process_state import keeping_start_method, one_blas_thread
+from service.runtime.processes import die_with_parent
 from service.runtime.settings import Settings
 
+_MOST_ON_WINDOWS = 61  # processes in one ProcessPoolExecutor
 _studies: list[Study] = []  # in a sweep's process, the one that it works on
 
 
@@ -29,13 +33,14 @@ def open_sweeper(settings: Settings, study: Study) -> Iterator[Sweeper]:
     elif settings.job_workers == 1:
         yield SerialSweeper(study)
     else:
-        prepare_children()
         context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(settings.job_workers, context, _adopt, (study,))
-        try:
-            yield _LocalSweeper(pool)
-        finally:
-            pool.shutdown(cancel_futures=True)
+        count = min(settings.job_workers, _MOST_ON_WINDOWS if sys.platform == "win32" else inf)
+        with keeping_start_method():
+            pool = ProcessPoolExecutor(int(count), context, _adopt, (study,))
+            try:
+                yield _LocalSweeper(pool)
+            finally:
+                pool.shutdown(cancel_futures=True)
 
 
 def _adopt(study: Study) -> None:
@@ -44,7 +49,8 @@ def _adopt(study: Study) -> None:
 
 
 def _on_adopted(function: Callable[[Study, Item], Outcome], item: Item) -> Outcome:
-    return function(_studies[0], item)
+    with one_blas_thread:
+        return function(_studies[0], item)
 
 
 class _LocalSweeper:

@@ -1,7 +1,7 @@
 """A conflict of hard limits as an error that says what to write into the request."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,6 +26,10 @@ class Conflict:
     periods: dict[int, list[int]] = field(default_factory=dict)  # likewise, in a plan
     rules: dict[str, Mask] = field(default_factory=dict)  # by name, the assets that take part
     bounded: dict[int, Mask] = field(default_factory=dict)  # likewise, by limit on each asset
+    timed_out: bool = False  # before any change that ends the conflict was found
+
+    def without_advice(self) -> "Conflict":
+        return replace(self, together=[], cures={}, timed_out=True)
 
 
 class ConflictError(InfeasibleError):
@@ -97,6 +101,8 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
             parts.append(f"For {name}, that is in {listed(whose)}.")
     rules = (rule for rule in rules_of(problem) if rule.name in conflict.rules)
     parts += [rule.sentence(problem, conflict.rules[rule.name]) for rule in rules]
+    if conflict.timed_out:
+        parts.append("For the changes that would end this, raise options.time_limit_seconds.")
     if len(cures) > 1:
         parts.append("Any one of these changes is enough.")
     parts += [sentence(_cure(problem, cure)) for cure in shown]

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from service.errors import TimeLimitError
 from service.model.arrays import Mask, Vector, names_where
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program
@@ -53,12 +54,13 @@ def find_conflict(
     )
     if not options.advise:
         return conflict
-    together = widenings_at(program, _nearest_point(program, options))
-    return replace(
-        conflict,
-        together=_without_idle_sides(problem, program, together, options),
-        cures=single_cures(problem, program, conflict.limits, options),
-    )
+    try:
+        together = widenings_at(program, _nearest_point(program, options))
+        together = _without_idle_sides(problem, program, together, options)
+    except TimeLimitError:
+        return conflict.without_advice()
+    cures = single_cures(problem, program, conflict.limits, options)
+    return replace(conflict, together=together, cures=cures)
 
 
 def with_needed_rules(program: Program, conflicts: Callable[[Program], bool]) -> Program:

@@ -1,10 +1,18 @@
 """Explain a program that has no solution. Each finding rests on a checked solve."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
-from service.errors import InfeasibleError, SolverFailedError, UnboundedError, listed
+from service.errors import (
+    InfeasibleError,
+    SolverFailedError,
+    TimeLimitError,
+    UnboundedError,
+    listed,
+)
 from service.model.arrays import names_where
 from service.model.problem import Problem
 from service.model.program import Program, Stages, unit_of
@@ -37,7 +45,8 @@ def solve_or_explain(
         if (priced := refutation(program, helper)) is not None:
             if not options.explain:
                 raise InfeasibleError("The hard limits cannot hold together.")
-            raise ConflictError(problem, find_conflict(problem, program, priced, helper))
+            with proven_infeasible():
+                raise ConflictError(problem, find_conflict(problem, program, priced, helper))
         refuse_unbounded(problem, (program,), helper)
         if not isinstance(first, LooksUnsolvableError):
             raise first
@@ -45,6 +54,18 @@ def solve_or_explain(
     except CheckFailedError as error:
         raise failure(error) from None
     return replace(solution, fallbacks=max(solution.fallbacks, 1))
+
+
+@contextmanager
+def proven_infeasible() -> Iterator[None]:
+    """Around the search for a conflict's cause. A time limit does not undo the proof."""
+    try:
+        yield
+    except TimeLimitError:
+        raise InfeasibleError(
+            "The hard limits cannot hold together. The time limit passed before the cause was "
+            "found; for that, raise options.time_limit_seconds."
+        ) from None
 
 
 def failure(error: CheckFailedError) -> SolverFailedError:

@@ -26,6 +26,7 @@ class SolveOptions:
     explain: bool = True  # if not, infeasibility is still proven, but its cause is not sought
     advise: bool = True  # if not, a conflict is named, but no cure for it is sought
     gap: float | None = None  # a nonconvex search goes on to this share of the objective's size
+    search_share: float = 0.8  # of the time left; the last solve and the orders need the rest
 
 
 @dataclass(frozen=True)

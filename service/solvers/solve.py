@@ -56,6 +56,7 @@ def solve_stages(
                 raise
             reasons.append(str(error))
         else:
+            options.deadline.on_result()
             own = solutions[0].solver == structured.NAME
             if own and not reasons:
                 return solutions

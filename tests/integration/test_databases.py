@@ -5,10 +5,12 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+import psutil
 import psycopg
 import pytest
 
@@ -56,6 +58,47 @@ def test_a_frozen_database_holds_up_nothing_else(postgres, tmp_path):
         with postgres.frozen():
             server.process.terminate()
             assert server.process.wait(30) == 0
+
+
+def test_outages_do_not_count_as_a_jobs_crashes(postgres, tmp_path):
+    """Each outlasts the lease, and a second slot is ready to take the job over."""
+    url, settings = postgres.new_database(), {"job_lease_seconds": 1, "job_slots": 2}
+    with Server(tmp_path, database_url=url, database_timeout_seconds=1, **settings) as server:
+        job_id = server.post("/backtests", LONG).json()["id"]
+        process = psutil.Process(wait_for(lambda: server.logs("job started"))[0]["pid"])
+        process.suspend()  # so that it cannot end early; mostly before it has read its request
+        for last in (False, False, True):
+            with postgres.frozen():
+                wait_for(lambda: server.metric("markowitz_database_up") == 0)
+                if last:
+                    process.resume()
+                time.sleep(3)
+            wait_for(lambda: server.metric("markowitz_database_up") == 1)
+        job = server.finished(job_id)
+        assert (job["state"], job["attempts"]) == ("succeeded", 1)
+
+
+def test_a_database_that_refuses_writes_is_not_up(postgres, tmp_path):
+    url = postgres.new_database()
+    name = url.rpartition("/")[2]
+
+    def read_only(setting):
+        with psycopg.connect(url.replace(name, "postgres"), autocommit=True) as admin:
+            admin.execute(f"ALTER DATABASE {name} SET default_transaction_read_only = {setting}")
+            sessions = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = %s"
+            admin.execute(sessions, [name])
+
+    with Server(tmp_path, database_url=url, job_slots=0) as server:
+        stored = stored_request(server)
+        read_only("on")
+        wait_for(lambda: server.post("/optimize", stored).is_success)
+        assert (
+            "read-only" in server.post("/backtests", EXAMPLES["submit_backtest"]).json()["detail"]
+        )
+        assert server.metric("markowitz_database_up") == 0
+        read_only("off")
+        wait_for(lambda: server.metric("markowitz_database_up") == 1)
+        assert server.post("/backtests", EXAMPLES["submit_backtest"]).status_code == 202
 
 
 def test_a_freeze_within_a_transaction_is_bounded_too(postgres):

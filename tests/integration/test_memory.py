@@ -50,6 +50,8 @@ REQUESTS = {
         | {"risk_model": factor_instance(1500, 10, 0).risk_model(), "market_weights": 1 / 1500}
     ),
     "synthetic_forecast": lambda: names(1000) | {"prices": packed(prices(2000, 1000))},
+    "winsorize": lambda: names(100_000) | {"mean": 1e-4},
+    "combine_means": lambda: names(100_000) | {"means": [1e-6 * k for k in range(100)]},
     "submit_backtest": lambda: {
         "market": names(1000) | {"dates": weekdays(2000), "prices": packed(prices(2000, 1000))},
         "policy": {"fixed_weights": 1e-3},
@@ -78,7 +80,7 @@ def test_an_estimate_covers_the_peak_and_is_not_far_above(case, server):
     idle = status(worker, "VmRSS")
     assert server.post(operation.path, body).is_success
     taken = (status(worker, "VmHWM") - idle) / MIB
-    estimate = (memory.to_parse(body) + memory.to_answer(read(operation.request, body))) / MIB
+    estimate = (memory.to_parse(body) + operation.memory(read(operation.request, body))) / MIB
     assert taken - 50 <= estimate <= 2.5 * taken  # a worker's own 50 MiB are outside its share
 
 

@@ -14,20 +14,10 @@ import pytest
 from benchmarks.instances import factor_instance, packed
 from service.api.examples import EXAMPLES
 from tests.support.calls import changed, encode, example
-from tests.support.server import Server, ended, free_port, wait_for
+from tests.support.server import Server, ended, free_port, limited, wait_for
 
 SETTINGS = {"queue_size": 2, "body_timeout_seconds": 1}
 GOOD = example("long_only")
-
-
-def limited(resource, amount):
-    """A command that runs the service under a resource limit."""
-    limit = f"resource.setrlimit(resource.{resource}, ({amount}, {amount}))"
-    return [
-        sys.executable,
-        "-c",
-        f"import resource; {limit}; from service.cli.main import main; main()",
-    ]
 
 
 def assert_serving(server):

@@ -66,7 +66,7 @@ def test_a_cleaner_takes_the_temporary_folder(tmp_path, temporary, monkeypatch):
         wait_for(lambda: server.client.get("/healthz").status_code == 503)
         temporary.unlink()
         wait_for(lambda: server.client.get("/healthz").status_code == 200)
-        assert server.metric("markowitz_workers_ready") == 2
+        wait_for(lambda: server.metric("markowitz_workers_ready") == 2)
         family = server.descendants()
         server.process.terminate()
         assert server.process.wait(30) == 0

@@ -36,6 +36,16 @@ def clean_environment(**settings):
     return inherited | {f"MARKOWITZ_{name.upper()}": str(value) for name, value in settings.items()}
 
 
+def limited(resource, amount):
+    """A command that runs the service under a resource limit."""
+    limit = f"resource.setrlimit(resource.{resource}, ({amount}, {amount}))"
+    return [
+        sys.executable,
+        "-c",
+        f"import resource; {limit}; from service.cli.main import main; main()",
+    ]
+
+
 def ended(process):
     try:
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE

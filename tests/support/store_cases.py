@@ -13,6 +13,7 @@ from service.errors import NotFoundError, StorageUnavailableError, TooLargeError
 from service.runtime.settings import Settings
 from service.runtime.store import tables
 from service.runtime.store.storage import Storage
+from tests.support.server import wait_for
 
 ID = "a" * 64
 
@@ -185,3 +186,41 @@ class StoreCases:
         assert other.succeed(new, {"result": b"new"})
         assert not other.fail(new, "{}")
         assert b"".join(other.stream(new, "result")) == b"new"
+
+    def test_tenants_take_turns_at_a_single_slot(self, connect):
+        jobs = connect().jobs
+        for tenant in "aaabbc":
+            jobs.submit(tenant, "backtest", b"{}")
+        order = ""
+        while job := jobs.claim():
+            order += job.tenant
+            assert jobs.succeed(job, {})
+        assert order == "abcaba"
+
+    def test_a_free_slot_goes_to_the_tenant_with_the_fewest_jobs_running(self, connect):
+        for tenant in "aaabb":
+            connect().jobs.submit(tenant, "backtest", b"{}")
+        assert "".join(connect().jobs.claim().tenant for _ in range(5)) == "ababa"
+
+    def test_of_all_replicas_only_one_gives_up_a_slot(self, connect):
+        replicas = [connect().jobs for _ in range(3)]
+        for _ in replicas:
+            replicas[0].submit("hog", "backtest", b"{}")
+        held = [replica.claim().id for replica in replicas]
+        waiting = [replicas[0].submit("other", "backtest", b"{}").id for _ in range(2)]
+        job, displaced = wait_for(lambda: replicas[2].claim_from_a_hog([held[2]]))
+        assert (job.id, displaced) == (waiting[0], held[2])
+        assert replicas[0].claim_from_a_hog(held[:2]) is None
+        replicas[2].cancel_or_delete("hog", displaced)
+        assert replicas[1].claim_from_a_hog(held[:2]) is None  # two against one is fair enough
+
+    def test_a_lease_that_an_outage_cost_is_no_attempt(self, connect):
+        cut_off, other = connect(job_lease_seconds=0.01).jobs, connect().jobs
+        cut_off.submit("", "backtest", b"{}")
+        old = cut_off.claim()
+        time.sleep(0.05)
+        assert other.claim(lapsed=False) is None
+        assert other.claim().attempts == 2
+        assert not cut_off.release(old, blameless=True)
+        cut_off.pardon(old)
+        assert other.find("", old.id).attempts == 1

@@ -45,7 +45,7 @@ def create_app(settings: Settings) -> FastAPI:
     metrics.gauge("workers_busy", "Workers on a request.", lambda: pool.busy)
     metrics.gauge("workers_ready", "Workers that are warm.", lambda: pool.size)
     metrics.gauge("jobs_running", "Jobs on this replica.", lambda: runner.running)
-    metrics.gauge("database_up", "1 if the database answers.", lambda: not database.down)
+    metrics.gauge("database_up", "1 if the database answers and has room.", lambda: database.up)
 
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:

@@ -3,7 +3,7 @@
 import asyncio
 import tempfile
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import AbstractContextManager, ExitStack, asynccontextmanager
 from pathlib import Path
 from typing import IO
 
@@ -12,6 +12,7 @@ from starlette.requests import Request
 from service.api.messages import Body
 from service.api.reading.body import body_too_large
 from service.errors import OverloadedError, RequestTimeoutError, UnsupportedEncodingError
+from service.runtime.allowance import Allowance
 from service.runtime.settings import MIB, Settings
 
 _IN_MEMORY_BYTES = 2 * MIB
@@ -24,10 +25,15 @@ class Intake:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._held = 0
+        self._room = Allowance(
+            _SPOOLED_BODIES * settings.max_body_bytes,
+            0,
+            settings.tenants,
+            "Too many large bodies are in progress. Retry shortly.",
+        )
 
     @asynccontextmanager
-    async def body(self, request: Request) -> AsyncIterator[Body]:
+    async def body(self, request: Request, tenant: str) -> AsyncIterator[Body]:
         limit, loop = self._settings.max_body_bytes, asyncio.get_running_loop()
         encoding = request.headers.get("content-encoding", "identity").lower()
         if encoding not in ("identity", "gzip", "x-gzip"):
@@ -40,13 +46,14 @@ class Intake:
         spool: IO[bytes] | None = None
         size, due = 0, loop.time() + self._settings.body_timeout_seconds
         with ExitStack() as cleanup:
-            cleanup.callback(lambda: self._release(size))
+            cleanup.callback(lambda: self._room.add(tenant, -size))
             try:
                 async with asyncio.timeout_at(due) as timeout:
                     async for piece in request.stream():
+                        self._require_room(tenant, size + len(piece), len(piece))
+                        self._room.add(tenant, len(piece))
                         pieces.append(piece)
                         size += len(piece)
-                        self._hold(len(piece), size)
                         if size > _IN_MEMORY_BYTES:
                             timeout.reschedule(due + size / _SLOWEST_BYTES_PER_SECOND)
                             spool = spool or cleanup.enter_context(_spool())
@@ -61,16 +68,17 @@ class Intake:
                 ) from None
             yield Body(b"".join(pieces), spool.name if spool else None, encoding != "identity")
 
-    def _hold(self, more: int, size: int) -> None:
-        limit = self._settings.max_body_bytes
-        self._held += more
-        if size > limit:
-            raise body_too_large(limit)
-        if size > _IN_MEMORY_BYTES and self._held > _SPOOLED_BODIES * limit:
-            raise OverloadedError("Too many large bodies are in progress. Retry shortly.")
+    def keeping(self, tenant: str, size: int) -> AbstractContextManager[None]:
+        """Holds room for a batch's items, which outlast its body."""
+        self._require_room(tenant, min(size, self._settings.max_body_bytes), size)
+        return self._room.holding(tenant, size)
 
-    def _release(self, size: int) -> None:
-        self._held -= size
+    def _require_room(self, tenant: str, size: int, more: int) -> None:
+        """For the last `more` bytes of a body of `size`. A small body always has room."""
+        if size > (limit := self._settings.max_body_bytes):
+            raise body_too_large(limit)
+        if size > _IN_MEMORY_BYTES:
+            self._room.require(tenant, more)
 
 
 def _spool() -> IO[bytes]:

@@ -48,7 +48,7 @@ def lookup_route(
         answer = await run_in_threadpool(lookup.function, parameters, context)
         if answer is None and lookup.otherwise:
             task = Task(lookup.name, exchange.tenant, Body(parameters.model_dump_json().encode()))
-            if (reply := await dispatcher.answer(lookup, exchange, task)).code != "ok":
+            if (reply := await dispatcher.answer(exchange, task)).code != "ok":
                 return exchange.respond(reply)
             answer = iter([reply.body])
         if answer is None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.responses import Response
@@ -12,13 +12,15 @@ from service import __version__
 from service.api.http.metrics import Metrics
 from service.api.operations.records import Operation
 from service.errors import OverloadedError
-from service.runtime.fork_server import ForkServer
-from service.runtime.pool import WorkerPool
+
+if TYPE_CHECKING:  # these need Unix, and `markowitz openapi` does not
+    from service.runtime.fork_server import ForkServer
+    from service.runtime.pool import WorkerPool
 
 
 class Replica(NamedTuple):
-    pool: WorkerPool
-    forks: ForkServer
+    pool: "WorkerPool"
+    forks: "ForkServer"
     metrics: Metrics
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from http import HTTPStatus
+from math import inf
 from typing import ClassVar
 from uuid import uuid4
 
@@ -17,7 +18,7 @@ _LONGEST_HEAD = 2**16
 
 
 class Protocol(HttpToolsProtocol):
-    head_seconds: ClassVar[float]  # for a request's line and headers to arrive
+    head_seconds: ClassVar[float]  # for a request's head to arrive, or for a reader to read on
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -25,11 +26,33 @@ class Protocol(HttpToolsProtocol):
         self._head_bytes: int | None = None  # while a head is arriving
         self._declined: bytes | None = None  # a head without its offer to upgrade
         self._refusal: MarkowitzError | None = None  # to follow the answers that are owed
+        self._reader_timer: asyncio.TimerHandle | None = None
         self._await_head()
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._stop_timer()
+        self._stop_watching_reader()
         super().connection_lost(exc)
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._watch_reader(inf)
+
+    def resume_writing(self) -> None:
+        self._stop_watching_reader()
+        super().resume_writing()
+
+    def _watch_reader(self, unsent_before: float) -> None:
+        """A caller that has stopped reading would hold its answer, and its batch's place in the
+        queue, for ever. One that is merely slow is left alone."""
+        if (unsent := self.transport.get_write_buffer_size()) < unsent_before:
+            self._reader_timer = self.loop.call_later(self.head_seconds, self._watch_reader, unsent)
+        else:
+            self.transport.abort()
+
+    def _stop_watching_reader(self) -> None:
+        if self._reader_timer is not None:
+            self._reader_timer.cancel()
 
     def data_received(self, data: bytes) -> None:
         if self._refusal is not None:

@@ -7,29 +7,34 @@ from api_schemas.lookups import ById, JobPage, JobPaging, Paging, RiskModelPage
 from service.api import operations as run
 from service.api.operations import stored
 from service.api.operations.records import Batch, Computation, Lookup, Operation, Submission
+from service.api.reading import memory
 
 # fmt: off
 OPTIMIZE = Computation(
     "POST /optimize", "optimize", "Find target weights, trades and orders",
     request=optimize.OptimizeRequest, response=results.OptimizeResponse,
+    memory=memory.to_optimize,
     function=lambda request, context: run.optimize.run_optimize(
         request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
 )
 FRONTIER = Computation(
     "POST /frontier", "frontier", "Trace the trade-off of risk and return",
     request=optimize.FrontierRequest, response=results.FrontierResponse,
+    memory=memory.to_optimize,
     function=lambda request, context: run.optimize.run_frontier(
         request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
 )
 PLAN = Computation(
     "POST /optimize/plan", "optimize_plan", "Plan trades over several periods",
     request=plans.PlanRequest, response=plans.PlanResponse,
+    memory=memory.to_optimize,
     function=lambda request, context: run.plans.run_plan(
         request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
 )
 REBALANCE = Computation(
     "POST /rebalance", "rebalance", "Trade a back-test's policy on its last date",
     request=rebalance.RebalanceRequest, response=rebalance.RebalanceResponse,
+    memory=memory.to_rebalance,
     function=lambda request, context: run.rebalance.run_rebalance(
         request, context.risk_model, context.deadline(request.options.time_limit_seconds)),
 )
@@ -46,6 +51,7 @@ _RISK_MODELS: list[Operation] = [
     Computation(
         "POST /risk-models", "store_risk_model", "Store a risk model", status=201,
         request=risk_models.RiskModelUpload, response=risk_models.StoredRiskModel,
+        memory=memory.to_store,
         function=lambda request, context: run.risk_models.run_upload(
             request, context.storage.models, context.tenant)),
     Lookup(
@@ -62,51 +68,62 @@ _FORECASTS: list[Operation] = [
     Computation(
         "POST /forecasts/covariance", "estimate_covariance", "Estimate a risk model",
         request=forecasts.CovarianceRequest, response=forecasts.CovarianceResponse,
+        memory=memory.to_estimate_covariance,
         function=lambda request, _: run.estimates.run_covariance(request)),
     Computation(
         "POST /forecasts/mean", "estimate_mean", "Estimate means from history",
         request=forecasts.HistoricalRequest, response=forecasts.MeanResponse,
+        memory=memory.to_read_history,
         function=lambda request, _: run.estimates.run_mean(request)),
     Computation(
         "POST /forecasts/winsorize", "winsorize", "Clip extreme means",
         request=forecasts.WinsorizeRequest, response=forecasts.MeanResponse,
+        memory=memory.to_transform_mean,
         function=lambda request, _: run.forecasts.run_winsorize(request)),
     Computation(
         "POST /forecasts/gaussianize", "gaussianize", "Map means onto a Gaussian",
         request=forecasts.MeanRequest, response=forecasts.MeanResponse,
+        memory=memory.to_transform_mean,
         function=lambda request, _: run.forecasts.run_gaussianize(request)),
     Computation(
         "POST /forecasts/combine", "combine_means", "Combine several mean forecasts",
         request=forecasts.CombineRequest, response=forecasts.MeanResponse,
+        memory=memory.to_combine,
         function=lambda request, _: run.forecasts.run_combine(request)),
     Computation(
         "POST /forecasts/black-litterman", "black_litterman", "Blend market and views",
         request=forecasts.BlackLittermanRequest, response=forecasts.BlackLittermanResponse,
+        memory=memory.to_blend_views,
         function=lambda request, context: run.forecasts.run_black_litterman(
             request, context.risk_model)),
     Computation(
         "POST /forecasts/costs", "estimate_costs", "Forecast spreads and volumes",
         request=forecasts.CostsRequest, response=forecasts.CostsResponse,
+        memory=memory.to_estimate_costs,
         function=lambda request, _: run.forecasts.run_costs(request)),
     Computation(
         "POST /forecasts/synthetic", "synthetic_forecast", "Forecast using the future",
         request=forecasts.SyntheticRequest, response=forecasts.SyntheticResponse,
+        memory=memory.to_synthesise,
         function=lambda request, _: run.forecasts.run_synthetic(request)),
 ]
 _JOBS: list[Operation] = [
     Submission(
         "POST /backtests", "submit_backtest", "Start a back-test",
         request=backtests.BacktestRequest, kind="backtest",
+        memory=memory.to_validate_study,
         function=lambda request, context: run.studies.prepare_backtest(
             request, context.risk_model)),
     Submission(
         "POST /calibrations", "submit_calibration", "Start calibrating priorities",
         request=backtests.CalibrationRequest, kind="calibration",
+        memory=memory.to_validate_study,
         function=lambda request, context: run.studies.prepare_calibration(
             request, context.risk_model)),
     Submission(
         "POST /tunings", "submit_tuning", "Start tuning parameters",
         request=backtests.TuningRequest, kind="tuning",
+        memory=memory.to_validate_study,
         function=lambda request, context: run.studies.prepare_tuning(
             request, context.risk_model)),
     Lookup(

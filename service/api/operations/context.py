@@ -12,6 +12,7 @@ from service.runtime import DEFAULT_TENANT
 from service.runtime.settings import Settings
 
 if TYPE_CHECKING:
+    from service.api.operations.records import Parsed
     from service.model.risk import NamedRiskModel
     from service.runtime.model_cache import ModelCache
     from service.runtime.store.jobs import JobRecord
@@ -74,13 +75,13 @@ class Context:
         model, self.cache_hits["risk_model"] = self.resources.models.get(record)
         return model
 
-    def read(self, schema: type[Schema], body: bytes) -> Schema:
+    def read(self, operation: "Parsed[Schema]", body: bytes) -> Schema:
         """The request, unless parsing or answering it would take too much memory."""
         if self.memory_share is None:
-            return read(schema, body)
+            return read(operation.request, body)
         self.reserve(memory.to_parse(body))
-        request = read(schema, body)
-        self.reserve(memory.to_answer(request))
+        request = read(operation.request, body)
+        self.reserve(operation.memory(request))
         return request
 
     def reserve(self, more: int, sparing: str = "") -> None:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from math import sqrt
 
 from api_schemas import sizes
@@ -35,6 +36,9 @@ from service.solvers.advice import gave_way, relaxation_of
 from service.solvers.solution import SolveOptions
 
 _DEFAULT_POINTS = 20
+# Orders get this long even past the deadline. The nearest lots nearly always break some limit, and
+# most repairs take less.
+_ORDERS_SECONDS = 0.25
 
 
 def run_optimize(
@@ -76,9 +80,17 @@ def orders_of(
 ) -> Fill:
     problem = optimum.problem
     target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
-    filled = fill(problem, account, round_to_lots(problem, account, target, solved, deadline))
+    expiries: list[bool] = []
+    timed = replace(deadline.at_least(_ORDERS_SECONDS), on_expiry=lambda: expiries.append(True))
+    filled = fill(problem, account, round_to_lots(problem, account, target, solved, timed))
     require_rules(problem, filled.weights)
     notices += order_notices(problem, account, optimum, filled)
+    if expiries:
+        message = (
+            "The time limit ended the search for orders early, so more time may give better ones. "
+            "`rounded.verdict` is of the orders as they stand."
+        )
+        notices.append(Notice("search_cut_short", message, "/options/time_limit_seconds"))
     return filled
 
 

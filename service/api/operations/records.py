@@ -41,7 +41,14 @@ class Posted(Operation, Generic[Request]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Computation(Posted[Request], Generic[Request, Response]):
+class Parsed(Posted[Request]):
+    """One worker holds the whole request, so it must say how much memory that will take."""
+
+    memory: Callable[[Request], int]  # the bytes to answer it, beside those to parse it
+
+
+@dataclass(frozen=True, kw_only=True)
+class Computation(Parsed[Request], Generic[Request, Response]):
     """Answered by a worker."""
 
     response: type[Response] = field()
@@ -56,7 +63,7 @@ class Batch(Posted[Request]):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Submission(Posted[Request]):
+class Submission(Parsed[Request]):
     """`function` validates the request in full, and returns the work that a job will do."""
 
     kind: JobKind
@@ -71,5 +78,5 @@ class Lookup(Operation, Generic[Request]):
 
     parameters: type[Request]  # those of its path, or else of its query
     function: Callable[[Request, Context], BaseModel | Iterator[bytes] | None]
-    # For a worker to make the answer, if `function` finds none.
+    # For a worker to make the answer, if `function` finds none. It reserves its own memory.
     otherwise: Callable[[Request, Context], bytes] | None = None

@@ -11,6 +11,7 @@ from api_schemas.lookups import ById, JobPage, JobPaging, ListedRiskModel, Pagin
 from api_schemas.risk_models import StoredRiskModel
 from service import __version__
 from service.api.operations.context import Context
+from service.api.reading import memory
 from service.api.writing.records import write_job, write_model
 from service.errors import NoResultError
 
@@ -64,6 +65,7 @@ def draw_job_report(target: ById, context: Context) -> bytes:
     from service.reports.study import study_report  # never in the server
 
     result = b"".join(get_job_result(target, context))
+    context.reserve(memory.to_draw_report(result))
     return study_report(_results().validate_json(result)).encode()
 
 

@@ -25,7 +25,11 @@ def body_too_large(limit: int) -> TooLargeError:
 
 
 def load(body: Body, limit: int) -> bytes:
-    data = Path(body.path).read_bytes() if body.path else body.data
+    data = body.data
+    if body.path:
+        with Path(body.path).open("rb") as file:
+            file.seek(body.start)
+            data = file.read(body.length)
     if not body.gzip:
         return data
     try:

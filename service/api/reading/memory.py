@@ -1,9 +1,8 @@
 """What a request will take of a process's memory, estimated before it is taken.
 
-The rates are in bytes, and a little above what was measured.
+The rates are in bytes, and a little above what was measured. Each operation's record names
+its estimate here, which is of what it takes beside the parsing.
 """
-
-from pydantic import BaseModel
 
 from api_schemas import backtests, forecasts, sizes
 from api_schemas.common import PackedMatrix
@@ -22,6 +21,8 @@ _PER_CONIC_ENTRY = 400
 _PER_SCENARIO_ENTRY = 12  # itself, and a working set of tails
 _PER_ASSET, _PER_ASSET_LIMIT = 2500, 40
 _PER_ANSWERED = 110  # a number as a Python float, and as JSON
+_PER_NAMED_ANSWER = 300  # the same, in an object by asset id
+_FIGURE_BYTES = 30 * MIB
 _PER_HISTORY_ENTRY = 70
 _PER_DATE = 4000
 _ATTRIBUTED_ARRAYS = 9  # by asset, in an attribution, beside those of its limits
@@ -44,71 +45,7 @@ def to_load(stored_bytes: int) -> int:
     return _PER_MODEL_ENTRY * stored_bytes // 8
 
 
-def to_answer(request: BaseModel) -> int:
-    """Beside what parsing took. For a job's request, that is to validate it."""
-    match request:
-        case OptimizeRequest():
-            return _rebalance(request)
-        case RiskModelUpload():
-            return _PER_MODEL_ENTRY * _model_entries(
-                request
-            ) + _PER_SCENARIO_ENTRY * _scenario_entries(request)
-        case forecasts.CovarianceRequest():
-            assets = len(request.assets)
-            answered = assets * _factors(request, assets)
-            history = _entries(request.returns) + _entries(request.prices)
-            return _PER_HISTORY_ENTRY * history + _PER_ANSWERED * answered
-        case forecasts.HistoricalRequest():
-            return _PER_HISTORY_ENTRY * (_entries(request.returns) + _entries(request.prices))
-        case forecasts.BlackLittermanRequest():
-            assets = len(request.assets)
-            answered = assets**2 if assets <= sizes.DENSE_ASSETS else 0
-            entries = _model_entries(request.risk_model) + assets * len(request.views)
-            return _PER_MODEL_ENTRY * entries + _PER_ANSWERED * answered
-        case forecasts.SyntheticRequest():
-            return (_PER_HISTORY_ENTRY + _PER_ANSWERED) * _entries(request.prices)
-        case forecasts.CostsRequest():
-            return _PER_MODEL_ENTRY * (_entries(request.half_spread) + _entries(request.volume))
-        case backtests.Simulation():
-            return _history(request.market, request.policy)
-        case RebalanceRequest():
-            policy, assets = request.policy or backtests.Policy(), len(request.market.assets)
-            solving = assets * (_PER_ASSET + _PER_ASSET_LIMIT * len(policy.limits))
-            return _history(request.market, policy) + _estimate(policy, assets) + solving
-    return 0
-
-
-def to_run(request: backtests.Simulation) -> int:
-    """A job's own process, beside what parsing took."""
-    dates, assets = len(request.market.dates), len(request.market.assets)
-    runs = 2 if isinstance(request, backtests.BacktestRequest) and request.what_if else 1
-    model = 0 if weights_source(request.policy) else _estimate(request.policy, assets)
-    return to_answer(request) + model + runs * dates * (_PER_DATE + _PER_ANSWERED * assets)
-
-
-def _history(market: backtests.Market, policy: backtests.Policy) -> int:
-    forecast = policy.forecast
-    given = _entries(forecast.mean) + sum(_entries(mean) for mean in forecast.means or ())
-    given += sum(_model_entries(dated.risk_model) for dated in forecast.risk_models or ())
-    return _PER_HISTORY_ENTRY * _entries(market.prices) + _PER_MODEL_ENTRY * given
-
-
-def _estimate(policy: backtests.Policy, assets: int) -> int:
-    if policy.forecast.risk_models:
-        return 0
-    return 2 * _PER_MODEL_ENTRY * assets * _factors(policy.forecast, assets)
-
-
-def _factors(options: forecasts.CovarianceOptions, assets: int) -> int:
-    """A dense model has as many as there are assets."""
-    if options.method != "fundamental":
-        return options.factors if options.method == "pca" else assets
-    groups = (options.groups or {}).values()
-    labels = sum(len(set(x.values() if isinstance(x, dict) else x)) for x in groups)
-    return 1 + labels + len(options.exposures or ()) + len(options.exposure_histories or ())
-
-
-def _rebalance(request: OptimizeRequest) -> int:
+def to_optimize(request: OptimizeRequest) -> int:
     assets, entries = len(request.assets), _model_entries(request.risk_model)
     conic = request.options.solver in ("clarabel", "osqp")
     own = [x.risk_model for x in request.limits if isinstance(x, RiskLimit) and x.risk_model]
@@ -132,6 +69,88 @@ def _rebalance(request: OptimizeRequest) -> int:
         needed += 2 * _PER_ANSWERED * shares + 40 * assets * len(request.limits)
         needed += _ATTRIBUTED_ARRAYS * _PER_ANSWERED * assets * (points - 1)
     return needed
+
+
+def to_store(request: RiskModelUpload) -> int:
+    scenarios = _PER_SCENARIO_ENTRY * _scenario_entries(request)
+    return _PER_MODEL_ENTRY * _model_entries(request) + scenarios
+
+
+def to_estimate_covariance(request: forecasts.CovarianceRequest) -> int:
+    assets = len(request.assets)
+    return to_read_history(request) + _PER_ANSWERED * assets * _factors(request, assets)
+
+
+def to_read_history(request: forecasts.FromHistory) -> int:
+    return _PER_HISTORY_ENTRY * (_entries(request.returns) + _entries(request.prices))
+
+
+def to_transform_mean(request: forecasts.MeanRequest) -> int:
+    return _PER_NAMED_ANSWER * len(request.assets)
+
+
+def to_combine(request: forecasts.CombineRequest) -> int:
+    """A mean that is given as one number is still spread over the assets."""
+    return len(request.assets) * (2 * _PER_NAMED_ANSWER + _PER_MODEL_ENTRY * len(request.means))
+
+
+def to_blend_views(request: forecasts.BlackLittermanRequest) -> int:
+    assets = len(request.assets)
+    answered = assets**2 if assets <= sizes.DENSE_ASSETS else 0
+    entries = _model_entries(request.risk_model) + assets * len(request.views)
+    return _PER_MODEL_ENTRY * entries + _PER_ANSWERED * answered
+
+
+def to_synthesise(request: forecasts.SyntheticRequest) -> int:
+    return (_PER_HISTORY_ENTRY + _PER_ANSWERED) * _entries(request.prices)
+
+
+def to_estimate_costs(request: forecasts.CostsRequest) -> int:
+    return _PER_MODEL_ENTRY * (_entries(request.half_spread) + _entries(request.volume))
+
+
+def to_rebalance(request: RebalanceRequest) -> int:
+    policy, assets = request.policy or backtests.Policy(), len(request.market.assets)
+    solving = assets * (_PER_ASSET + _PER_ASSET_LIMIT * len(policy.limits))
+    return _history(request.market, policy) + _estimate(policy, assets) + solving
+
+
+def to_validate_study(request: backtests.Simulation) -> int:
+    return _history(request.market, request.policy)
+
+
+def to_draw_report(result: bytes) -> int:
+    return to_parse(result) + _FIGURE_BYTES
+
+
+def to_run(request: backtests.Simulation) -> int:
+    """A job's own process, beside what parsing took."""
+    dates, assets = len(request.market.dates), len(request.market.assets)
+    runs = 2 if isinstance(request, backtests.BacktestRequest) and request.what_if else 1
+    model = 0 if weights_source(request.policy) else _estimate(request.policy, assets)
+    return to_validate_study(request) + model + runs * dates * (_PER_DATE + _PER_ANSWERED * assets)
+
+
+def _history(market: backtests.Market, policy: backtests.Policy) -> int:
+    forecast = policy.forecast
+    given = _entries(forecast.mean) + sum(_entries(mean) for mean in forecast.means or ())
+    given += sum(_model_entries(dated.risk_model) for dated in forecast.risk_models or ())
+    return _PER_HISTORY_ENTRY * _entries(market.prices) + _PER_MODEL_ENTRY * given
+
+
+def _estimate(policy: backtests.Policy, assets: int) -> int:
+    if policy.forecast.risk_models:
+        return 0
+    return 2 * _PER_MODEL_ENTRY * assets * _factors(policy.forecast, assets)
+
+
+def _factors(options: forecasts.CovarianceOptions, assets: int) -> int:
+    """A dense model has as many as there are assets."""
+    if options.method != "fundamental":
+        return options.factors if options.method == "pca" else assets
+    groups = (options.groups or {}).values()
+    labels = sum(len(set(x.values() if isinstance(x, dict) else x)) for x in groups)
+    return 1 + labels + len(options.exposures or ()) + len(options.exposure_histories or ())
 
 
 def _scenario_entries(request: OptimizeRequest | RiskModelUpload) -> int:

@@ -1,6 +1,8 @@
 """A worker's side of a request: bytes in, bytes out."""
 
 import time
+from dataclasses import replace
+from functools import cache
 
 from pydantic import BaseModel
 
@@ -11,6 +13,8 @@ from service.api.operations.context import Context, Resources
 from service.api.operations.records import Batch, Computation, Lookup, Operation, Submission
 from service.api.reading import memory
 from service.api.reading.body import load, split_batch
+from service.api.reading.document import read
+from service.api.work.spooling import spool_answer, spool_items
 from service.api.writing.records import write_job
 from service.deadline import Deadline
 from service.errors import (
@@ -25,6 +29,9 @@ from service.runtime.quotas import cap_memory_growth
 from service.runtime.settings import Settings
 
 _GRACE_SECONDS = 0.3  # for code that watches the deadline to stop by itself
+# A step that cannot be interrupted, such as a compilation by CVXPY, may straddle the deadline. Once
+# a solve has passed the check, a late answer is better than none.
+_GRACE_WITH_A_RESULT_SECONDS = 10.0
 _resources: Resources
 
 
@@ -44,8 +51,9 @@ def handle(task: Task) -> Reply:
         call.run(BY_NAME[task.operation])
     except MarkowitzError as error:
         call.reply.refuse(error)
-        needed_database = isinstance(error, StorageUnavailableError)
-        call.reply.untried_database = needed_database and task.database_down
+        if isinstance(error, StorageUnavailableError):
+            call.reply.untried_database = task.database_down
+            call.reply.unwritten_bytes = error.unwritten_bytes
     except MemoryError:
         call.reply.refuse(out_of_memory_error())
     except Exception as error:
@@ -61,8 +69,14 @@ def _deadline(asked: float | None) -> Deadline:
         detail = f"This server allows at most {settings.max_time_limit_seconds:g} seconds."
         raise InvalidInputError(detail, "/options/time_limit_seconds")
     seconds = asked or settings.time_limit_seconds
+    deadline = Deadline.after(seconds)
     end_process_after(seconds + _GRACE_SECONDS)
-    return Deadline.after(seconds)
+
+    @cache
+    def reprieve() -> None:
+        end_process_after(max(deadline.remaining, 0.0) + _GRACE_WITH_A_RESULT_SECONDS)
+
+    return replace(deadline, on_result=reprieve)
 
 
 class _Call:
@@ -83,18 +97,18 @@ class _Call:
             case Batch():
                 data = self._bytes()
                 context.reserve(memory.to_parse(data))
-                self.reply.items = split_batch(data)
+                spool_items(self.reply, split_batch(data), self._task.spool)
             case Submission():
                 data, jobs = self._bytes(), context.storage.jobs
                 submission = (context.tenant, operation.kind, data, self._task.idempotency_key)
                 if (job := jobs.repeated(*submission)) is None:
-                    operation.function(context.read(operation.request, data), context)
+                    operation.function(context.read(operation, data), context)
                     job = jobs.submit(*submission, context.models_used)
                 self._answer(operation, write_job(job), "/jobs")
             case Lookup(otherwise=make) if make:
-                self.reply.body = make(context.read(operation.parameters, self._bytes()), context)
+                self.reply.body = make(read(operation.parameters, self._bytes()), context)
             case Computation():
-                request = context.read(operation.request, self._bytes())
+                request = context.read(operation, self._bytes())
                 self._lap("parse")
                 self._answer(operation, operation.function(request, context), operation.path)
 
@@ -110,6 +124,7 @@ class _Call:
             if answer.solver.name != "structured":
                 reply.cache_hits["compiled_problem"] = answer.solver.cached
         reply.status, reply.body = operation.status, answer.__pydantic_serializer__.to_json(answer)
+        spool_answer(reply, self._task.spool)
         self._lap("write")
 
     def _bytes(self) -> bytes:

@@ -21,15 +21,17 @@ from service.errors import (
 from service.runtime.logs import logger
 from service.runtime.quotas import cap_memory_growth
 from service.runtime.settings import MIB, Settings
-from service.runtime.store.jobs import JobRecord
+from service.runtime.store.database import Database
+from service.runtime.store.jobs import JobRecord, JobStore
 
 MOST_ATTEMPTS = 5
 _SWEEP_PROCESS_BYTES = 512 * MIB  # a new interpreter, and its cache of risk forecasts
-_STORAGE_PATIENCE_SECONDS = 600
+_MOST_REFUSALS = 600  # a second apart, which gives someone ten minutes to make room
 _SMALL_RESULT_BYTES = MIB // 2
 
 
-def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None]) -> None:
+def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None]) -> bool:
+    """False if the job could not be read, because the database was away."""
     from service.runtime.sweepers import open_sweeper  # the server imports this module
 
     context = Context(Resources(settings), job.tenant, memory_share=settings.memory_share, job=job)
@@ -42,21 +44,26 @@ def run_job(settings: Settings, job: JobRecord, progress: Callable[[float], None
                 f"The job's process ended {MOST_ATTEMPTS} times without a result, perhaps for "
                 "lack of memory. Make the job smaller."
             )
-        request = context.read(operation.request, jobs.request(job))
-        context.reserve(memory.to_run(request) - memory.to_answer(request))
+        request = context.read(operation, jobs.request(job))
+        context.reserve(memory.to_run(request) - operation.memory(request))
         work = operation.function(request, context)
         result = work(partial(open_sweeper, _within_share(settings, context, request)), progress)
         parts = job_parts(result)
-    except (StorageUnavailableError, BrokenExecutor):
-        return  # not the job's fault, so it goes back to the queue
+    except StorageUnavailableError:
+        return False
+    except BrokenExecutor:
+        pass  # a process of its sweep died, so the job is started again as after any crash
     except Exception as failure:
         error = out_of_memory_error() if isinstance(failure, MemoryError) else failure
         if not isinstance(error, MarkowitzError):
             logger.exception("job crashed", extra={"job": job.id})
-        problem = write_problem(error if isinstance(error, MarkowitzError) else unexpected_error())
-        _end(job, "failed", partial(jobs.fail, job, problem.model_dump_json()))
+        _fail(jobs, job, error if isinstance(error, MarkowitzError) else unexpected_error())
     else:
-        _end(job, "succeeded", partial(jobs.succeed, job, parts))
+        try:
+            _end(job, "succeeded", partial(jobs.succeed, job, parts), context.storage.database)
+        except StorageUnavailableError as error:
+            _fail(jobs, job, error)
+    return True
 
 
 def job_parts(result: JobResult) -> dict[str, bytes]:
@@ -78,12 +85,23 @@ def _within_share(settings: Settings, context: Context, request: Simulation) -> 
     return settings.model_copy(update={"job_workers": min(settings.job_workers, fitting)})
 
 
-def _end(job: JobRecord, state: str, store: Callable[[], bool]) -> None:
-    """Hours of work are not thrown away for a short outage."""
-    for _ in range(_STORAGE_PATIENCE_SECONDS):
+def _fail(jobs: JobStore, job: JobRecord, error: MarkowitzError) -> None:
+    _end(job, "failed", partial(jobs.fail, job, write_problem(error).model_dump_json()))
+
+
+def _end(
+    job: JobRecord, state: str, store: Callable[[], bool], database: Database | None = None
+) -> None:
+    """Hours of work are not thrown away for an outage, however long. But if the `database` answers
+    and still keeps refusing the result, that is raised, so that the job frees its slot."""
+    refusals = 0
+    while True:
         try:
             if store():
                 logger.info("job ended", extra={"job": job.id, "state": state})
             return
         except StorageUnavailableError:
+            refusals += bool(database and database.answers())
+            if refusals > _MOST_REFUSALS:
+                raise
             time.sleep(1)

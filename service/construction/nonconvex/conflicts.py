@@ -55,15 +55,22 @@ def explain_refuted(problem: Problem, program: Program, options: SolveOptions) -
     if not options.advise:
         return found
     starts = {index: _starts(problem, index, pieces) for index in found.limits}
-    together = _nonconvex_widenings(problem, options)
+    try:
+        together = _nonconvex_widenings(problem, options)
+    except TimeLimitError:
+        return found.without_advice()
     return replace(found, together=together, cures=_cures(problem, starts, options))
 
 
 def with_nonconvex_limits(problem: Problem, convex: Conflict, options: SolveOptions) -> Conflict:
     """What cures the convex limits' conflict may be too little beside the others."""
-    if not options.advise:
+    if not options.advise or convex.timed_out:
         return convex
-    together = convex.together + _nonconvex_widenings(as_pasted(problem, convex.together), options)
+    try:
+        more = _nonconvex_widenings(as_pasted(problem, convex.together), options)
+    except TimeLimitError:
+        return convex.without_advice()
+    together = convex.together + more
     starts = {index: [cure] for index, cure in convex.cures.items() if cure}
     cures = {index: cure for index, cure in convex.cures.items() if cure is None}
     return replace(convex, together=together, cures=cures | _cures(problem, starts, options))

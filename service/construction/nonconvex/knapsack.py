@@ -29,6 +29,7 @@ from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.own_terms import OwnTerms
 from service.model.program import Program, Row
+from service.solvers.highs import in_own_thread
 
 # While minimum sizes are under this share of the total, the other positions can make room for a
 # new name, and swaps find it.
@@ -208,11 +209,7 @@ class Knapsack:
         for name, value in (_HIGHS | {"time_limit": max(deadline.remaining, 0.0)}).items():
             solver.setOptionValue(name, value)
         solver.passModel(lp)
-        if solver.run() == highspy.HighsStatus.kError:
-            # HiGHS has one pool of threads for a process. If the caller's own code has already
-            # sized it, it refuses any other size, and 0 means to use the pool as it is.
-            solver.setOptionValue("threads", 0)
-            solver.run()
+        in_own_thread(solver.run)
         deadline.enforce()
         solution = solver.getSolution()
         values = np.array(solution.col_value[:options] if solution.value_valid else [])

@@ -29,12 +29,11 @@ from service.model.problem import Problem
 from service.model.program import Program
 from service.model.wording import how_missed, joined, label, labels
 from service.solvers.advice import ConflictError
-from service.solvers.diagnosis import solve_or_explain
+from service.solvers.diagnosis import proven_infeasible, solve_or_explain
 from service.solvers.solution import SolveOptions, WarmStart
 
 UNPROVEN = 1e100  # the gap, where there is no bound
 _SHARPE_ROUNDS = 3
-_SEARCHING = 0.8  # of the time that is left; the last solve and the orders need the rest
 _SECONDS_FOR_A_GAP = 60.0  # in process, where there is no limit unless one is given
 _WIDE = 0.2  # a gap that is warned of, as a share of the objective's size
 _FENCE = 100.0  # on weights, while searching a relaxation that has no optimum
@@ -59,7 +58,8 @@ def solve_nonconvex(
             return unrounded
     pieces = Pieces(problem, program)
     if refuted(program, pieces):
-        raise ConflictError(problem, explain_refuted(problem, program, options))
+        with proven_infeasible():
+            raise ConflictError(problem, explain_refuted(problem, program, options))
     if relaxed is None or problem.objective.kind == "max_sharpe":
         solved, bound, timed_out = _without_envelope(problem, pieces, relaxed, options)
     else:
@@ -100,11 +100,14 @@ def _relaxed(
         return None
 
 
+def _searching(options: SolveOptions) -> SolveOptions:
+    return replace(options, deadline=options.deadline.share(options.search_share))
+
+
 def _with_envelope(
     problem: Problem, pieces: Pieces, relaxed: Solved, options: SolveOptions
 ) -> _Found:
-    searching = replace(options, deadline=options.deadline.share(_SEARCHING))
-    outcome = run_search(pieces.program, pieces, relaxed.solution, searching)
+    outcome = run_search(pieces.program, pieces, relaxed.solution, _searching(options))
     if outcome.best is None or not outcome.found:
         return _relaxation_instead(problem, pieces, relaxed, outcome)
     fixed = pieces.restricted(pieces.program, pieces.allowed(outcome.best.pattern))
@@ -113,6 +116,10 @@ def _with_envelope(
         solved = solve_convex(problem, fixed, replace(options, explain=False), warm)
     except InfeasibleError:  # what is true of one pattern proves nothing about the problem
         return _relaxation_instead(problem, pieces, relaxed, outcome)
+    except TimeLimitError:
+        # The search's own solve of this pattern was checked too, and keeps the hard limits.
+        solution = outcome.best.solution
+        return _Found(Solved(fixed, solution, solution.gap), outcome.bound, timed_out=True)
     return _Found(solved, outcome.bound, outcome.timed_out)
 
 
@@ -122,11 +129,18 @@ def _relaxation_instead(
     """Where the hard limits leave almost no room, the search's penalties may be too weak to keep
     it inside them. The relaxation's answer ignores fees and tax, but is a portfolio all the same,
     if it keeps every limit."""
-    evaluation = evaluate(problem, relaxed.solution.weights)
-    caps = (i for i in pieces.costed if pieces.fees.any() and not problem.limits[i].soft)
-    if broken_nonconvex(problem, evaluation) or any(evaluation.limits[i].violation for i in caps):
+    if not _keeps_limits(problem, pieces, relaxed):
         raise _not_found(problem, outcome) from None
     return _Found(relaxed, highest_objective(pieces, relaxed.solution), outcome.timed_out)
+
+
+def _keeps_limits(problem: Problem, pieces: Pieces, relaxed: Solved) -> bool:
+    """Whether it keeps what its program left out: the nonconvex limits, and fees in a cap."""
+    evaluation = evaluate(problem, relaxed.solution.weights)
+    caps = (i for i in pieces.costed if pieces.fees.any() and not problem.limits[i].soft)
+    return not broken_nonconvex(problem, evaluation) and not any(
+        evaluation.limits[i].violation for i in caps
+    )
 
 
 def _without_envelope(
@@ -134,7 +148,7 @@ def _without_envelope(
 ) -> _Found:
     """A ratio is searched at a fixed risk aversion, which each better pattern revises."""
     program, sharpe = pieces.program, problem.objective.kind == "max_sharpe"
-    searching = replace(options, deadline=options.deadline.share(_SEARCHING), explain=False)
+    searching = replace(_searching(options), explain=False)
     highest, aversion = (
         inf,
         program.unit / program.risk.unit() ** 2 if sharpe else program.risk_aversion,
@@ -165,6 +179,8 @@ def _without_envelope(
         outcome = outcome._replace(timed_out=True)
     if tree.best is not None:
         return _Found(tree.best, tree.bound, outcome.timed_out)
+    if outcome.timed_out and relaxed and _keeps_limits(problem, pieces, relaxed):
+        return _Found(relaxed, highest, timed_out=True)
     if outcome.found and not outcome.timed_out:
         detail = f"With the best choice of assets found (a better may exist): {tree.refusal}"
         raise NoSolutionFoundError(detail)

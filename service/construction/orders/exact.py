@@ -4,9 +4,9 @@ An asset's orders near its present one are cut into runs, over each of which eve
 or nearly so. The program picks one run per asset, and a place in it.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -20,6 +20,7 @@ from service.construction.orders.ranking import Ranking
 from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Indices, Mask, Matrix, Vector
+from service.solvers.highs import in_own_thread
 
 _FEWEST_LOTS = 4  # either side of the present order
 _MOST_LOTS = 2**20  # past this, the solver's tolerance would be more than a lot
@@ -82,13 +83,12 @@ class ExactSearch:
         objective = cp.Minimize(cp.sum(self._along(np.log1p(distances))))
         previous = np.empty(0)
         for _ in range(self._scope.rounds):
-            if deadline.remaining <= 0:
+            if deadline.expired():
                 return
             problem = cp.Problem(objective, constraints)
-            with warnings.catch_warnings(), suppress(cp.SolverError):
-                warnings.simplefilter("ignore")  # of stopping at the node limit
-                seconds, nodes = min(max(deadline.remaining, 0), 1e6), self._scope.nodes
-                problem.solve("HIGHS", time_limit=seconds, mip_max_nodes=nodes, **_HIGHS)
+            with suppress(cp.SolverError):
+                in_own_thread(partial(_solve, problem, self._scope.nodes, deadline))
+            deadline.expired()  # which tells whoever asked that HiGHS was cut short
             if problem.status not in cp.settings.SOLUTION_PRESENT or self._taken.value is None:
                 return
             chosen = self._taken.value > 0.5
@@ -198,6 +198,14 @@ class ExactSearch:
         weights = np.append((sizes * self._scale / unit) ** 2, uncertainty)
         room = (most**2 - float(risk.worst_variance(now))) / unit**2
         yield cp.sum(self._along(own / unit**2)) + weights @ squares <= room
+
+
+def _solve(problem: cp.Problem, nodes: int, deadline: Deadline) -> None:
+    """Compiling comes first, so that HiGHS is given only the time that is left after it."""
+    data, chain, inverse = problem.get_problem_data("HIGHS")
+    limits = {"time_limit": min(max(deadline.remaining, 0), 1e6), "mip_max_nodes": nodes}
+    found = chain.solve_via_data(problem, data, solver_opts=limits | _HIGHS)
+    problem.unpack_results(found, chain, inverse)
 
 
 def _tangent(x: Any, square: Any, at: Vector) -> Any:

@@ -50,7 +50,7 @@ class Improvement:
         return (
             self._regret() > _NEAR_ENOUGH * self._size
             and self._search.work < (until if self._coarse() else self._started + _WORK)
-            and self._deadline.remaining > 0
+            and not self._deadline.expired()
         )
 
     def _kick(self, assets: Indices, least_gain: float, until: float) -> bool:

@@ -118,7 +118,7 @@ def _near_target(task: _Task) -> tuple[Vector, bool]:
         rounding = _round(task.measures(model), model, duals, task.deadline)
         tries.append(rounding.orders)
         more = cuts(task.program, model, task.weights(rounding.orders))
-        if not more or task.deadline.remaining <= 0:
+        if not more or task.deadline.expired():
             break
         tighter = {cut.limit: cut.upper for cut in more}
         rows = (row._replace(upper=tighter.get(row.limit, row.upper)) for row in model.rows)
@@ -151,7 +151,7 @@ def _round(measures: Measures, model: Program, duals: Vector, deadline: Deadline
 
 def _anywhere(task: _Task, orders: Vector) -> Vector | None:
     """The second pass: orders that keep limits which `orders` miss, or None if it finds none."""
-    if (verdict := task.fill(orders).verdict) == "within_limits":
+    if (verdict := task.fill(orders).verdict) == "within_limits" or task.deadline.expired():
         return None
     if verdict == "cash_remainder" and task.retried_from != Level.REMAINDER:
         return None
@@ -183,7 +183,7 @@ def _improved(task: _Task, orders: Vector) -> Vector:
         # True tangents lose no good orders; tightened ones get within the limit sooner.
         tightened = attempt >= _MOST_CUTS // 2
         more = cuts(task.program, model, task.weights(rounding.orders), tightened)
-        if not more or task.deadline.remaining <= 0:
+        if not more or task.deadline.expired():
             break
         model = replace(model, rows=(*model.rows, *more))
         duals = np.append(duals, [0.0] * len(more))
@@ -197,7 +197,7 @@ class _Rounding:
         self.grid = grid = measures.grid
         self._measures, self._program, self._deadline = measures, program, deadline
         self._ranking = Ranking(measures, program, duals)
-        self._search = Search(measures, self._ranking, measures.position(start))
+        self._search = Search(measures, self._ranking, measures.position(start), deadline)
         # Assets that were to be closed, or not to trade, are the last resort.
         self._groups = (grid.free, grid.everyone)
 
@@ -220,7 +220,7 @@ class _Rounding:
         ranking.forgive(self._missed() & (ranking.widths < ranking.typical_lot))
         ranking.rank_levels()
         search.repair(*self._groups)
-        if self.missed_up_from(Level.BREACH):
+        if self.missed_up_from(Level.BREACH) and not self._deadline.expired():
             self.grid.allow_new_shorts()
             search.repair(*self._groups)
             if self._settle(self._wanted(Level.BREACH)):
@@ -231,7 +231,7 @@ class _Rounding:
         higher. False, and no move, if the mixed-integer program finds none."""
         ranking, search = self._ranking, self._search
         wanted, assets = self._wanted(level), self._promising_assets()
-        if not assets.size:
+        if not assets.size or self._deadline.expired():
             return False
         missed_equalities = self._missed() & wanted & ranking.equalities
         if assets.size > _MOST_FOR_EQUALITIES and missed_equalities.any():
@@ -282,7 +282,7 @@ class _Rounding:
             wanted = wanted & ~(missed & ranking.equalities)
             if not (missed & wanted).any():
                 return True
-        if not assets.size:
+        if not assets.size or self._deadline.expired():
             return False
         from service.construction.orders.exact import ExactSearch, Scope  # CVXPY is slow to import
 

@@ -8,6 +8,7 @@ import numpy as np
 from service.construction.orders.grid import Moves
 from service.construction.orders.measures import Measures, Position
 from service.construction.orders.ranking import Ranking
+from service.deadline import Deadline
 from service.model.arrays import Indices, Matrix, Vector
 
 # From shortfalls and losses, how good each candidate is: least is best, and infinite will not do.
@@ -24,7 +25,10 @@ _SHARES_OF_MISS = np.array([1, 1 / 32, 1 / 1024])  # tried when that stride does
 
 
 class Search:
-    def __init__(self, measures: Measures, ranking: Ranking, start: Position) -> None:
+    def __init__(
+        self, measures: Measures, ranking: Ranking, start: Position, deadline: Deadline
+    ) -> None:
+        self._deadline = deadline
         self.measures, self.ranking, self._grid = measures, ranking, measures.grid
         self.position = start
         self.work = 0.0  # counts effort, so that answers do not depend on a clock
@@ -36,7 +40,7 @@ class Search:
     def repair(self, *groups: Indices, paired: bool = True, work: float = _REPAIR_WORK) -> bool:
         """Cut the shortfall at the least cost, in the first group of assets that can."""
         until = self.work + work
-        while self.standing()[0] > 0 and self.work < until:
+        while self.standing()[0] > 0 and self.work < until and not self._deadline.expired():
             if not any(self._mend(assets, paired) for assets in groups):
                 break
         return self.standing()[0] == 0

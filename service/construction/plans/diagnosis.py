@@ -82,16 +82,20 @@ class Diagnosis:
                 rules[part.rule] = priced | rules.get(part.rule, False)
         limits = sorted({index for index, _ in core})
         periods = {index: sorted(t for own, t in core if own == index) for index in limits}
+        named = Conflict(limits, [], [], {}, groups, periods, rules)
         if not self._options.advise:
-            return Conflict(limits, [], [], {}, groups, periods, rules)
+            return named
         movable = {index for index, _ in kept} - {self._plan.terminal}
-        together = self._needed(self._least(self._plan, kept, movable), movable)
+        try:
+            together = self._needed(self._least(self._plan, kept, movable), movable)
+        except TimeLimitError:
+            return named.without_advice()
         hurried = replace(self._options, deadline=self._options.deadline.share(TIME_SHARE))
         cures: dict[int, Widening | None] = {}
         for index in (index for index in limits if index in movable):
             with suppress(CheckFailedError, TimeLimitError):
                 cures[index] = Diagnosis(self._plan, hurried).cure(index, kept)
-        return Conflict(limits, [], together, cures, groups, periods, rules)
+        return replace(named, together=together, cures=cures)
 
     def giving_way(self) -> list[Widening]:
         """From the highest order down, as for one period."""

@@ -13,7 +13,7 @@ from service.model.plan import Plan
 from service.model.program import Program
 from service.model.widening import Widening
 from service.solvers.advice import ConflictError
-from service.solvers.diagnosis import failure, refuse_unbounded
+from service.solvers.diagnosis import failure, proven_infeasible, refuse_unbounded
 from service.solvers.solution import CheckFailedError, LooksUnsolvableError, Solution, SolveOptions
 from service.solvers.solve import require_solver_fits, solve_stages
 
@@ -37,7 +37,8 @@ def _after_a_failure(plan: Plan, options: SolveOptions, first: CheckFailedError)
     if diagnosis.infeasible(firm := diagnosis.from_order(np.inf)):
         if not options.explain:
             raise InfeasibleError("The hard limits cannot hold together.")
-        raise ConflictError(plan.base, diagnosis.conflict(firm))
+        with proven_infeasible():
+            raise ConflictError(plan.base, diagnosis.conflict(firm))
     if relaxed := diagnosis.giving_way():
         plan = plan.widened(relaxed)
     refuse_unbounded(plan.base, plan.stages, helper)

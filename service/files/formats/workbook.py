@@ -3,7 +3,6 @@
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -20,6 +19,7 @@ from service.errors import InvalidInputError, MarkowitzError, TooLargeError, lis
 from service.files import cells
 from service.files.dates import month_end
 from service.files.sheet import LOOKAHEAD, From1904, Row, Sheet, Typed, Uncached
+from service.process_state import ignoring_warnings
 
 _LITERAL = re.compile(r'"[^"]*"|\\.|\[[^\]]*\]')  # in a number format: shown, and never obeyed
 
@@ -29,8 +29,7 @@ def read_workbook(
 ) -> Sheet:
     """The sheet with this title, or else the only one that holds a table."""
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it passes over
+        with ignoring_warnings():  # of styles that it passes over
             book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             pages = {page.title: page for page in book.worksheets}
             title = title or _only_table(source, pages, holds_table)

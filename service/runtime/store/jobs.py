@@ -5,8 +5,9 @@ import json
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Any
 
 import sqlalchemy as sa
@@ -28,6 +29,7 @@ from service.runtime.store.pages import page
 from service.runtime.store.tables import jobs
 
 _OPEN = jobs.c.state.in_(("queued", "running"))
+_CLAIM_SECONDS = 1.0  # by which any replica with a free slot would have claimed a queued job
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class JobRecord:
 class JobStore:
     def __init__(self, database: Database, settings: Settings) -> None:
         self._database, self._settings = database, settings
+        self._last_served: dict[str, float] = {}  # by tenant, when a job of its was claimed here
 
     def submit(
         self,
@@ -61,7 +64,8 @@ class JobStore:
         of `models`, which may expire or be deleted before it ends."""
         job_id = uuid.uuid4().hex if key is None else _keyed_id(tenant, key)
         job = JobRecord(job_id, tenant, kind, "queued", 0, 0, None, None, None, time.time(), None)
-        with self._database.transaction() as connection:
+        size = len(request) + sum(model.size_bytes for model in models)
+        with self._database.transaction(adding=size) as connection:
             dialect = postgresql if connection.dialect.name == "postgresql" else sqlite
             insert = dialect.insert(jobs).values(vars(job)).on_conflict_do_nothing()
             if connection.execute(insert, execution_options={"preserve_rowcount": True}).rowcount:
@@ -85,7 +89,7 @@ class JobStore:
         expiry = now + self._settings.job_ttl_seconds
         job = JobRecord(uuid.uuid4().hex, tenant, kind, *state, now, expiry)
         self.purge()
-        with self._database.transaction() as connection:
+        with self._database.transaction(adding=sum(map(len, parts.values()))) as connection:
             connection.execute(jobs.insert().values(vars(job)))
             for part, data in parts.items():
                 write_part(connection, job.id, part, data)
@@ -154,38 +158,90 @@ class JobStore:
         if job.expires_at is not None:
             self._delete(jobs.c.id == job.id, wait=True)
             return job
-        self._end(job, _OPEN, {"state": "cancelled"}, {})
+        cancelled = {"state": "cancelled"}
+        self._database.remove(lambda connection: self._end(connection, job, _OPEN, cancelled))
         return self.find(tenant, job_id)
 
-    def claim(self) -> JobRecord | None:
-        """The oldest job that is queued, or whose runner stopped renewing its lease."""
-        now = time.time()
-        lapsed = sa.and_(jobs.c.state == "running", jobs.c.lease_until < now)
-        free = sa.or_(jobs.c.state == "queued", lapsed)
+    def claim(self, lapsed: bool = True) -> JobRecord | None:
+        """The oldest free job of the tenant whose turn it is: the one with the fewest jobs running,
+        and among those, the one that this replica has not served for longest. A job is free if it
+        is queued; or, with `lapsed`, if its runner stopped renewing its lease."""
         with self._database.transaction() as connection:
-            oldest = sa.select(jobs.c.id).where(free).order_by(jobs.c.created_at).limit(1)
-            if (job_id := connection.scalar(oldest.with_for_update(skip_locked=True))) is None:
+            free = _free(lapsed)
+            if tenants := _waiting_tenants(connection, free):
+                return self._claim_for(connection, tenants, _running(connection), free)
+        return None
+
+    def claim_from_a_hog(self, own: Collection[str]) -> tuple[JobRecord, str] | None:
+        """For a replica whose slots are all taken, by the jobs with the ids `own`.
+
+        If a tenant waits that has at least two jobs fewer running than another, the other's newest
+        job must give up its slot. Every replica picks the same one. The replica that has it claims
+        the waiting job, and is given that and the id of the job to stop.
+        """
+        with self._database.transaction() as connection:
+            free = sa.and_(_free(lapsed=False), jobs.c.created_at < time.time() - _CLAIM_SECONDS)
+            if not (tenants := _waiting_tenants(connection, free)):
                 return None
-            taken = jobs.update().where(jobs.c.id == job_id, free)
+            if not (running := _running(connection)):
+                return None
+            hog = max(running.values(), key=lambda ids: (len(ids), ids))
+            needy = [tenant for tenant in tenants if len(running.get(tenant, ())) + 2 <= len(hog)]
+            if hog[-1] in own and (job := self._claim_for(connection, needy, running, free)):
+                return job, hog[-1]
+        return None
+
+    def _claim_for(
+        self,
+        connection: sa.Connection,
+        tenants: list[str],
+        running: Mapping[str, list[str]],
+        free: sa.ColumnElement[bool],
+    ) -> JobRecord | None:
+        def turn(tenant: str) -> tuple[int, float]:
+            return len(running.get(tenant, ())), self._last_served.get(tenant, -inf)
+
+        for tenant in sorted(tenants, key=turn):
+            own = sa.select(jobs.c.id).where(free, jobs.c.tenant == tenant)
+            oldest = own.order_by(jobs.c.created_at).limit(1).with_for_update(skip_locked=True)
+            if (job_id := connection.scalar(oldest)) is None:
+                continue
             values = {"state": "running", "progress": 0, "attempts": jobs.c.attempts + 1}
             values |= {"lease": uuid.uuid4().hex, "lease_until": self._lease_end()}
-            if not connection.execute(taken.values(values)).rowcount:
-                return None
-            return JobRecord(*connection.execute(sa.select(jobs).where(jobs.c.id == job_id)).one())
+            same = jobs.c.id == job_id
+            if connection.execute(jobs.update().where(same, free).values(values)).rowcount:
+                self._last_served[tenant] = time.monotonic()
+                return JobRecord(*connection.execute(sa.select(jobs).where(same)).one())
+        return None
 
     def renew(self, job: JobRecord, progress: float) -> bool:
         """False once the job is cancelled, ended or another runner's."""
         return self._update(job, {"progress": progress, "lease_until": self._lease_end()})
 
-    def release(self, job: JobRecord, blameless: bool) -> None:
-        """Back to the queue. An orderly shutdown does not count as an attempt."""
-        self._update(job, {"state": "queued", "progress": 0, "attempts": job.attempts - blameless})
+    def release(self, job: JobRecord, blameless: bool) -> bool:
+        """Back to the queue, if the lease is still held. Only a crash counts as an attempt."""
+        attempts = jobs.c.attempts - int(blameless)
+        return self._update(job, {"state": "queued", "progress": 0, "attempts": attempts})
+
+    def pardon(self, job: JobRecord) -> None:
+        """Takes back an attempt that lost its lease to another runner because of an outage."""
+        taken_over = (jobs.c.id == job.id, jobs.c.lease != job.lease, jobs.c.attempts > 1)
+        with self._database.transaction() as connection:
+            connection.execute(
+                jobs.update().where(*taken_over).values(attempts=jobs.c.attempts - 1)
+            )
 
     def succeed(self, job: JobRecord, parts: Mapping[str, bytes]) -> bool:
-        return self._end(job, _held(job), {"state": "succeeded", "progress": 1}, parts)
+        with self._database.transaction(adding=sum(map(len, parts.values()))) as connection:
+            if not self._end(connection, job, _held(job), {"state": "succeeded", "progress": 1}):
+                return False
+            for part, data in parts.items():
+                write_part(connection, job.id, part, data)
+        return True
 
     def fail(self, job: JobRecord, problem: str) -> bool:
-        return self._end(job, _held(job), {"state": "failed", "error": problem}, {})
+        with self._database.transaction() as connection:
+            return self._end(connection, job, _held(job), {"state": "failed", "error": problem})
 
     def purge(self) -> None:
         self._delete(jobs.c.expires_at <= time.time(), wait=False)
@@ -199,24 +255,44 @@ class JobStore:
 
     def _end(
         self,
+        connection: sa.Connection,
         job: JobRecord,
         condition: sa.ColumnElement[bool],
         values: dict[str, Any],
-        parts: Mapping[str, bytes],
     ) -> bool:
         ending = jobs.update().where(jobs.c.id == job.id, condition).values(values)
-        with self._database.transaction() as connection:
-            expiry = time.time() + self._settings.job_ttl_seconds
-            if not connection.execute(ending.values(expires_at=expiry)).rowcount:
-                return False
-            delete_blob(connection, job.id, sparing="fingerprint")
-            for part, data in parts.items():
-                write_part(connection, job.id, part, data)
+        expiry = time.time() + self._settings.job_ttl_seconds
+        if not connection.execute(ending.values(expires_at=expiry)).rowcount:
+            return False
+        delete_blob(connection, job.id, sparing="fingerprint")
         return True
 
     def _delete(self, condition: sa.ColumnElement[bool], wait: bool) -> None:
-        with self._database.transaction() as connection:
-            delete_with_blobs(connection, jobs.c.id, condition, wait)
+        self._database.remove(
+            lambda connection: delete_with_blobs(connection, jobs.c.id, condition, wait)
+        )
+
+
+def _free(lapsed: bool) -> sa.ColumnElement[bool]:
+    queued = jobs.c.state == "queued"
+    abandoned = sa.and_(jobs.c.state == "running", jobs.c.lease_until < time.time())
+    return sa.or_(queued, abandoned) if lapsed else queued
+
+
+def _waiting_tenants(connection: sa.Connection, free: sa.ColumnElement[bool]) -> list[str]:
+    """Those with a free job, from the one whose job has waited longest."""
+    tenants = sa.select(jobs.c.tenant).where(free).group_by(jobs.c.tenant)
+    return list(connection.scalars(tenants.order_by(sa.func.min(jobs.c.created_at))))
+
+
+def _running(connection: sa.Connection) -> dict[str, list[str]]:
+    """By tenant, the ids of the jobs that run on any replica, oldest first."""
+    leased = (jobs.c.state == "running", jobs.c.lease_until >= time.time())
+    query = sa.select(jobs.c.tenant, jobs.c.id).where(*leased)
+    running: dict[str, list[str]] = {}
+    for tenant, job_id in connection.execute(query.order_by(jobs.c.created_at, jobs.c.id)):
+        running.setdefault(tenant, []).append(job_id)
+    return running
 
 
 def _keyed_id(tenant: str, key: str) -> str:

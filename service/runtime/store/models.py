@@ -49,19 +49,22 @@ class ModelStore:
         record = ModelRecord(tenant, model_id, uuid.uuid4().hex, size, now, expiry)
         same = (risk_models.c.tenant == tenant, risk_models.c.id == model_id)
         renewal = risk_models.update().where(*same).values(expires_at=expiry)
+        stored = sa.select(risk_models).where(*same)
         with self._database.transaction() as connection:
-            if not connection.execute(renewal).rowcount:
+            if connection.execute(renewal).rowcount:
+                return ModelRecord(*connection.execute(stored).one())
+            self._require_quota(connection, record)
+        with self._database.transaction(adding=size) as connection:
+            for part, data in parts.items():
+                write_part(connection, record.blob, part, data)
+            # Only now do a tenant's uploads take turns, or together they could pass its quota.
+            self._database.lock(connection, tenant)
+            if connection.execute(renewal).rowcount:
+                delete_blob(connection, record.blob)
+            else:
                 self._require_quota(connection, record)
-                for part, data in parts.items():
-                    write_part(connection, record.blob, part, data)
-                # Only now do a tenant's uploads take turns, or together they could pass its quota.
-                self._database.lock(connection, tenant)
-                if connection.execute(renewal).rowcount:
-                    delete_blob(connection, record.blob)
-                else:
-                    self._require_quota(connection, record)
-                    connection.execute(risk_models.insert().values(vars(record)))
-            return ModelRecord(*connection.execute(sa.select(risk_models).where(*same)).one())
+                connection.execute(risk_models.insert().values(vars(record)))
+            return ModelRecord(*connection.execute(stored).one())
 
     def listed(
         self, tenant: str, size: int, after: str | None
@@ -105,8 +108,8 @@ class ModelStore:
         self._delete(risk_models.c.expires_at <= time.time(), wait=False)
 
     def _delete(self, condition: sa.ColumnElement[bool], wait: bool) -> None:
-        with self._database.transaction() as connection:
-            delete_with_blobs(connection, risk_models.c.blob, condition, wait)
+        blob = risk_models.c.blob
+        self._database.remove(lambda removing: delete_with_blobs(removing, blob, condition, wait))
 
     def _require_quota(self, connection: sa.Connection, new: ModelRecord) -> None:
         total = sa.select(sa.func.sum(risk_models.c.size_bytes)).where(

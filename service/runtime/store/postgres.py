@@ -1,8 +1,11 @@
 """PostgreSQL, directly or behind a pooler, with a bound on every wait."""
 
+import os
 import re
 import time
+import uuid
 from collections.abc import Generator
+from contextlib import AbstractContextManager, nullcontext
 from math import ceil
 from typing import Any, TypeVar
 
@@ -11,9 +14,12 @@ import sqlalchemy as sa
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy.exc import DBAPIError
 
+from service.runtime.store.blobs import write_part
+
 Result = TypeVar("Result")
 # As shares of the setting. The server's own limits come first, since they keep the connection.
 _GREETING, _LOCK, _CONNECT, _STATEMENT, _IDLE = 0.2, 0.4, 0.4, 0.8, 3.0
+_TRIAL_BYTES = 2**16
 _SEVERAL_HOSTS = re.compile(r"[^/]*//(?:[^@/]*@)?[^@/?]*,[^@/?]*(?:[/?]|$)")
 
 
@@ -88,6 +94,29 @@ class Postgres:
     def lock(self, connection: sa.Connection, name: str) -> None:
         """Held by one transaction at a time, until it ends."""
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
+
+    def require_room(self, connection: sa.Connection, size: int) -> None:
+        """Its disk cannot be seen from here, so the write itself finds out."""
+
+    def has_room(self, connection: sa.Connection, size: int | None) -> bool:
+        """After a write of `size` bytes was refused, a trial write is made and taken back. It
+        raises if it is refused too."""
+        if size is not None:
+            write_part(connection, uuid.uuid4().hex, "trial", os.urandom(_TRIAL_BYTES))
+            connection.rollback()
+        return True
+
+    def settle(self, connection: sa.Connection) -> None:
+        """The server makes its own checkpoints."""
+
+    def is_full(self, error: BaseException) -> bool:
+        return isinstance(error, psycopg.errors.DiskFull | psycopg.errors.ReadOnlySqlTransaction)
+
+    def release_room(self, error: BaseException) -> None:
+        """It keeps no reserve."""
+
+    def sparing_room(self, connection: sa.Connection) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def cause(self, error: BaseException) -> str:
         """For the log. Only a failure to connect has its text kept; others may quote data."""

@@ -1,6 +1,5 @@
 """Run Clarabel or OSQP, and read their claim."""
 
-import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ from service.model import forms
 from service.model.arrays import Vector
 from service.model.own_terms import IMPACT
 from service.model.program import Program, Stages, unit_of
+from service.process_state import ignoring_warnings
 from service.solvers.conic.cache import formulate
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import SMALL_ENTRIES, lay_out, sparse_factors
@@ -74,8 +74,7 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
     if attempt.solver == "clarabel":
         settings |= {"max_threads": 1, "accept_unknown": True}
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")  # of inaccuracy, which the check measures
+        with ignoring_warnings(), np.errstate(all="ignore"):  # the check measures inaccuracy
             problem.solve(solver=attempt.solver.upper(), warm_start=False, **settings)
     except (cp.SolverError, ValueError) as error:
         raise CheckFailedError("solver error") from error
@@ -86,6 +85,7 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
 
 
 def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _rough: bool) -> list[Candidate]:
+    deadline.enforce()
     unit, links, cached = unit_of(stages), list[Any](), False
     if len(stages) == 1:
         formulation, cached = formulate(*lay_out(stages[0]))
