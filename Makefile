@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run warm test lint integration benchmarks install openapi lock
+.PHONY: run warm test lint integration oldest benchmarks install openapi lock
 
 run: .venv/run.stamp
 	$(BIN)/markowitz serve $(ARGS)
@@ -20,6 +20,14 @@ test: warm
 integration: .venv/integration.stamp warm
 	$(BIN)/pytest -n 2 --dist loadfile -m integration $(ARGS)
 
+# The same tests, in an environment of their own, with each library at its lower bound.
+oldest:
+	$(PYTHON) -m venv --clear build/oldest
+	build/oldest/bin/pip install --quiet --no-deps -r requirements/oldest.txt -r requirements/build.txt
+	build/oldest/bin/pip install --quiet --no-deps --no-build-isolation --editable .
+	build/oldest/bin/markowitz warm
+	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" $(ARGS)
+
 benchmarks: .venv/benchmarks.stamp warm
 
 lint: .venv/dev.stamp
@@ -32,6 +40,7 @@ openapi: .venv/run.stamp
 	$(BIN)/markowitz openapi > openapi.json
 
 LOCK := $(BIN)/uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate
+OLDEST := $(filter-out --universal,$(LOCK))
 ALL := requirements/integration.txt
 lock: .venv/integration.stamp
 	$(LOCK) pyproject.toml --extra dask --group build --group dev --group integration -o $(ALL) $(ARGS)
@@ -39,6 +48,9 @@ lock: .venv/integration.stamp
 	$(LOCK) pyproject.toml --extra dask -c $(ALL) -o requirements/run.txt
 	$(LOCK) pyproject.toml --extra dask --group dev --group benchmarks -c $(ALL) -o requirements/benchmarks.txt
 	$(LOCK) --group build -c $(ALL) -o requirements/build.txt
+	mkdir -p build && rm -f build/bounds.txt
+	$(OLDEST) pyproject.toml --extra dask --resolution lowest-direct --no-deps --no-strip-extras -o build/bounds.txt
+	$(OLDEST) pyproject.toml --extra dask --group dev --override build/bounds.txt -o requirements/oldest.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=..." if sys.version_info < (3, 11) else 0)'

@@ -16,7 +16,7 @@ from service import __version__
 from service.cli import data_commands, options
 from service.errors import InvalidInputError, MarkowitzError
 from service.runtime import DEFAULT_TENANT
-from service.runtime.processes import prepare_environment, reap_if_init
+from service.runtime.processes import reap_if_init, use_one_thread
 
 _OBJECTS_PER_COLLECTION = 200_000
 # Tracebacks with local variables would show holdings.
@@ -147,7 +147,7 @@ def paper(
 
 
 def main() -> None:
-    prepare_environment()
+    use_one_thread()
     # Imports make many objects and no garbage, and the end needs no collection either.
     gc.set_threshold(_OBJECTS_PER_COLLECTION)
     atexit.register(gc.freeze)

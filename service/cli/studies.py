@@ -27,6 +27,7 @@ from service.model.notice import carried
 from service.reports.comparison import comparison_report
 from service.reports.study import study_report
 from service.reports.study_tables import cells, heads
+from service.runtime.processes import prepare_children
 from service.runtime.settings import Settings
 from service.runtime.sweepers import open_sweeper
 
@@ -39,6 +40,7 @@ def run_study(
     operation = BY_JOB_KIND[kind]
     request = read(operation.request, json.dumps(document).encode())
     work = operation.function(request, Context(Resources(settings)))
+    prepare_children()
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task(escape(display.printable(label)), total=1.0)

@@ -1,7 +1,8 @@
 """The best portfolios from least risk to most return, under a problem's limits and costs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,7 +20,6 @@ from service.model.widening import Widening, widened
 from service.solvers.solution import SolveOptions, WarmStart
 
 TARGET = "risk_target"
-_TIME_PER_POINT = 1.5  # times an equal share, since most searches end well within theirs
 _NO_COSTS: dict[str, Any] = {"hold_scale": 0.0, "trade_scale": 0.0, "tax_scale": 0.0}
 
 
@@ -43,12 +43,13 @@ def frontier(
     if objective.measure is not None:
         quantity = limits.ScenarioRisk(objective.measure, objective.level, active=objective.active)
     no_cap = Limit(TARGET, quantity, source=source)
+    timed = _sharing_time(options)
     count = targets + 1 if isinstance(targets, int) else len(targets)
-    least, top = _least_risk(problem.with_limits(no_cap), _one_of(count + 1, options)), None
+    least, top = _least_risk(problem.with_limits(no_cap), timed(count + 1)), None
     lowest = risk.value(least.weights)
     if isinstance(targets, int):
         try:
-            top = optimize(problem, _one_of(count, options))
+            top = optimize(problem, timed(count))
         except UnboundedError as error:
             raise UnboundedError(f"{error} Or give the frontier risk targets.") from None
         targets = np.linspace(lowest, max(risk.value(top.weights), lowest), targets).tolist()
@@ -62,15 +63,27 @@ def frontier(
         if abs(target - lowest) > margin:
             capped = problem.with_limits(replace(no_cap, upper=target))
             before = last if target > lowest else None
-            last = _no_worse_than(before, capped, _one_of(len(distinct) - done, options), warm)
+            last = _no_worse_than(before, capped, timed(len(distinct) - done), warm)
             warm = last.solved.solution.warm_start if last.problem is capped else None
         points[target] = Point(target, last)
     return Frontier([points[target] for target in targets], top)
 
 
-def _one_of(solves_left: int, options: SolveOptions) -> SolveOptions:
-    """A nonconvex search takes any time that it is given, and would leave none for the rest."""
-    return replace(options, search_share=min(options.search_share, _TIME_PER_POINT / solves_left))
+def _sharing_time(options: SolveOptions) -> Callable[[int], SolveOptions]:
+    """The options for the next solve, given how many are left.
+
+    A nonconvex search may take any time that it is given, and would leave none for the others. The
+    first half of the time goes to whichever needs it, so that a frontier that is well within its
+    limit is not cut anywhere. After that, each has an equal share of what is left.
+    """
+    half = options.deadline.remaining / 2
+
+    def next_options(solves_left: int) -> SolveOptions:
+        if not 0 < (remaining := options.deadline.remaining) < inf:
+            return options
+        return replace(options, search_share=max(1 - half / remaining, 1 / (solves_left + 1)))
+
+    return next_options
 
 
 def _no_worse_than(

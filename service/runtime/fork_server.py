@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from service.runtime.logs import logger
-from service.runtime.processes import prepare_environment
+from service.runtime.processes import prepare_children
 
 _STUCK_SECONDS = 15.0  # of starts that fail
 _HUNG_SECONDS = 600.0  # of one start; a first compilation is far shorter
@@ -35,7 +35,7 @@ class ForkServer(ForkServerContext):
     def __init__(self, preload: str) -> None:
         global _current
         _current = self
-        prepare_environment()
+        prepare_children()
         self.set_forkserver_preload([preload])
         self._lock, self._closed = threading.Lock(), False
         self._failures: list[float] = []  # the first and the latest of a run

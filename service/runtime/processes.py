@@ -10,15 +10,17 @@ from pathlib import Path
 _THREAD_SETTINGS = ("OPENBLAS", "OMP", "MKL", "NUMBA", "RAYON")
 
 
-def prepare_environment() -> None:
-    """Only for a process of our own, and never for one that has imported the package.
-
-    Numerical libraries get one thread, here if they are not loaded yet, and in children. A new
-    interpreter would import from the current folder first, so children are made to import from
-    where this process does, and from nowhere else.
-    """
+def use_one_thread() -> None:
+    """For this process, if NumPy is not loaded yet, and for its children."""
     os.environ.update({f"{library}_NUM_THREADS": "1" for library in _THREAD_SETTINGS})
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"
+
+
+def prepare_children() -> None:
+    """A new interpreter would import from the current folder first. Let children import from
+    where this process does, and from nowhere else. This changes the environment for good, so it
+    is only for the server and the commands, and never for a program that imports the package."""
+    use_one_thread()
     os.environ["PYTHONSAFEPATH"] = "1"
     os.environ["PYTHONPATH"] = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
 

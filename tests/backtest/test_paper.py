@@ -28,7 +28,7 @@ def requests(outside_data):
 def test_volatility_and_turnover_match_the_authors_code(requests, name):
     result = run(requests[name])
     found = result["metrics"]["annual_volatility"], result["metrics"]["annual_turnover"]
-    assert found == pytest.approx(AUTHORS[name], rel=0.05)
+    assert found == pytest.approx(AUTHORS[name], rel=0.02)
     assert len(result["series"]["dates"]) == 4436
     assert result["failed_days"] == 0
 

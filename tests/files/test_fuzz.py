@@ -20,11 +20,12 @@ from pyarrow import parquet
 
 from service.errors import InvalidInputError, MalformedJsonError, TooLargeError
 from service.files import cells
-from service.files.dates import is_date
+from service.files.dates import is_date, read_dates
 from service.files.groups import read_classifications
 from service.files.histories.reading import Stated
 from service.files.histories.table import Table
 from service.files.inspection import described, read_any, read_benchmark, with_suspect_prices
+from service.files.sheet import Spelling
 from tests.files import test_exports, test_layouts, test_positions
 from tests.support.calls import answer, optimize, plain
 from tests.support.files import written
@@ -175,7 +176,18 @@ def test_damaged_bytes(folder, file, where, new, lost):
 def test_a_cell_is_a_finite_number_or_a_gap_or_neither(text, mark):
     value = cells.number(text := cells.clean(text), mark)
     assert value is None or math.isfinite(value) or cells.is_gap(text)
-    assert is_date(text) in (True, False)
+    if value is not None and not value.is_integer() and abs(value) < 1:
+        assert not is_date(text)
+
+
+@given(
+    st.dates(datetime.date(1900, 1, 1), datetime.date(2099, 12, 31)),
+    st.sampled_from(["%Y-%m-%d", "%Y%m%d", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%b %d, %Y"]),
+)
+def test_a_date_comes_back_as_it_was_written(day, form):
+    text = day.strftime(form)
+    assert is_date(text)
+    assert read_dates([text], Spelling(date_order="dmy" if form[1] == "d" else None)) == [day]
 
 
 @given(st.decimals(-1e12, 1e12, places=2), st.sampled_from(["{}", "${}", "{} €"]), st.booleans())

@@ -101,3 +101,27 @@ def test_a_failed_job_raises_and_an_interrupted_one_is_cancelled(mocked):
     with pytest.raises(KeyboardInterrupt):
         client.backtest(**STUDY)
     assert (sent[-1].method, sent[-1].url.path) == ("DELETE", "/jobs/1")
+
+
+@pytest.mark.parametrize(
+    "failure",
+    [httpx.Response(502), httpx.Response(503, content=BUSY), httpx.ReadError("lost")],
+    ids=["gateway", "busy", "lost"],
+)
+def test_a_deletion_that_may_have_taken_effect_is_not_repeated(mocked, failure):
+    client, sent, _ = mocked(failure)
+    for delete in (client.delete_job, client.delete_risk_model):
+        with pytest.raises(markowitz.UnavailableError, match="may have taken effect"):
+            delete("1")
+    assert len(sent) == 2
+
+
+def test_a_rate_limit_is_waited_out_even_by_a_deletion(mocked, monkeypatch):
+    monkeypatch.setattr("markowitz.client.time.time", lambda: 1_700_000_000)
+    asked = ["3", "Tue, 14 Nov 2023 22:13:25 GMT", "soon"]
+    limited = [httpx.Response(429, headers={"Retry-After": text}) for text in asked]
+    client, _, pauses = mocked(*limited, httpx.Response(200, json=JOB), limited[0], retries=3)
+    assert client.delete_job("1").id == "1"
+    assert pauses == [3, 5, 1]
+    with pytest.raises(markowitz.UnavailableError, match="rate"):
+        client.list_jobs()

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from benchmarks.instances import factor_instance, packed
+from benchmarks.mandate_requests import mandate
 from service.api.examples import EXAMPLES
 from tests.support.calls import changed, encode, example
 from tests.support.server import Server, ended, free_port, limited, wait_for
@@ -79,6 +80,22 @@ def test_a_worker_that_overruns_its_deadline_is_killed(server, slow_request):
     assert_serving(server)
     refused = server.post("/optimize", changed(GOOD, "/options/time_limit_seconds", 1e5))
     assert "at most 600" in refused.json()["detail"]
+
+
+def test_weights_in_hand_are_answered_when_time_ends_the_search_for_orders(server):
+    request = mandate("neutral", 3, 500)
+    prices = np.random.default_rng(0).lognormal(4, 0.8, 500).round(2)
+    request["portfolio"] |= {"prices": prices, "value": 1e8}
+    before = restarts(server, "deadline")
+    # The least limit in which this machine finds the weights.
+    for seconds in 0.02 * 1.5 ** np.arange(20):
+        response = server.post("/optimize", request | {"options": {"time_limit_seconds": seconds}})
+        if response.is_success:
+            break
+        before = restarts(server, "deadline")
+    assert "search_cut_short" in [warning["code"] for warning in response.json()["warnings"]]
+    assert response.json()["orders"]
+    assert restarts(server, "deadline") == before
 
 
 def test_a_client_that_leaves_frees_its_worker(server, slow_request):

@@ -179,7 +179,9 @@ def _without_envelope(
         outcome = outcome._replace(timed_out=True)
     if tree.best is not None:
         return _Found(tree.best, tree.bound, outcome.timed_out)
-    if outcome.timed_out and relaxed and _keeps_limits(problem, pieces, relaxed):
+    # Fees may leave the relaxation's answer short of cash's return, and such a ratio is no answer.
+    in_hand = relaxed and to_optimum(problem, relaxed).evaluation.objective > 0
+    if outcome.timed_out and relaxed and in_hand and _keeps_limits(problem, pieces, relaxed):
         return _Found(relaxed, highest, timed_out=True)
     if outcome.found and not outcome.timed_out:
         detail = f"With the best choice of assets found (a better may exist): {tree.refusal}"

@@ -14,6 +14,7 @@ from service.model.own_terms import LARGEST_WEIGHT, SLOPE, SQUARE
 from service.solvers.jit import borrowed, inner, kernel
 from service.solvers.structured.assets import follow, respond, settle
 from service.solvers.structured.blas import dot, largest, less
+from service.solvers.structured.clock import monotonic
 from service.solvers.structured.groups import balance
 from service.solvers.structured.newton import newton_step
 from service.solvers.structured.prices import advance, measure, reprice
@@ -29,7 +30,7 @@ from service.solvers.structured.state import (
 )
 from service.solvers.structured.theta import least_theta, mismatch, next_theta
 
-CONVERGED, STALLED, INFEASIBLE, UNBOUNDED = range(4)
+CONVERGED, STALLED, INFEASIBLE, UNBOUNDED, OUT_OF_TIME = range(5)
 _MOST_STEPS = 1000
 # An inner search ends at this share of what the one around it still misses by, but never with an
 # error above the second. More exactness would be thrown away by the next outer step.
@@ -68,9 +69,11 @@ def iterate(
     theta: float,
     pull: float,
     tolerance: float,
+    seconds: float,
 ) -> tuple[int, int, float]:
-    """Improve `weights` and the duals in place. Returns the outcome, the steps and the risk's
-    multiplier."""
+    """Improve `weights` and the duals in place, for at most about `seconds`. Returns the outcome,
+    the steps and the risk's multiplier."""
+    until = monotonic() + seconds if seconds < inf else inf
     assets, groups, rows, risk = borrowed(assets), borrowed(groups), borrowed(rows), borrowed(risk)
     outer = Outer(max(theta, least_theta(risk)), pull * sqrt(weights.size), 0.0, inf, 0)
     anchor = weights.copy()
@@ -84,6 +87,8 @@ def iterate(
         balance(assets, groups, point)
     reach, predicting = 1.0, False
     for steps in range(1, _MOST_STEPS + 1):
+        if until < inf and monotonic() > until:
+            return OUT_OF_TIME, steps, 0.0
         theta, factors_theta = outer.theta, outer.theta + risk.further
         if not predicting:
             excess, exposure, value = measure(assets, rows, risk, weights)

@@ -6,6 +6,7 @@ from math import inf, sqrt
 import numpy as np
 
 from service.deadline import Deadline
+from service.errors import time_limit_error
 from service.model import forms
 from service.model.arrays import Matrix, Vector
 from service.model.own_terms import SLOPE, SQUARE, Centre
@@ -99,12 +100,14 @@ class StructuredSolver:
             self._start_near(weights, warm)
         for _ in range(_MOST_SOLVES):
             tolerance = max((x.tolerance for x in self._stand_ins), default=stand_ins.EXACT)
-            outcome, found = self._run(weights, tolerance)
+            outcome, found = self._run(weights, tolerance, deadline)
             if outcome == iteration.CONVERGED:
                 weights = found
                 changed = sum(x.refine(weights, self._duals) for x in self._stand_ins)
                 if not changed and tolerance == stand_ins.EXACT:
                     return self._claim(weights)
+            elif outcome == iteration.OUT_OF_TIME:
+                raise time_limit_error()
             elif outcome == iteration.STALLED:
                 break
             elif outcome == iteration.INFEASIBLE or not sum(
@@ -126,7 +129,7 @@ class StructuredSolver:
         for stand_in in self._stand_ins:
             stand_in.start_near(weights, self._duals)
 
-    def _run(self, start: Vector, tolerance: float) -> tuple[int, Vector]:
+    def _run(self, start: Vector, tolerance: float, deadline: Deadline) -> tuple[int, Vector]:
         """The kernels' outcome and weights. If they converge, their duals are kept."""
         draft, groups = self._draft.copy() if self._stand_ins else self._draft, self._nest.groups
         for stand_in in self._stand_ins:
@@ -140,7 +143,7 @@ class StructuredSolver:
         theta, pull = self._first_theta_and_pull(own, risk, start)
         outcome, steps, multiplier = iteration.iterate(
             *(own, draft.assets(groups), groups, rows, risk, weights, duals, group_duals),
-            *(theta, pull, tolerance),
+            *(theta, pull, tolerance, deadline.remaining),
         )
         self._steps += steps
         if outcome == iteration.CONVERGED:
