@@ -26,7 +26,9 @@ oldest:
 	build/oldest/bin/pip install --quiet --no-deps -r requirements/oldest.txt -r requirements/build.txt
 	build/oldest/bin/pip install --quiet --no-deps --no-build-isolation --editable .
 	build/oldest/bin/markowitz warm
-	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" $(ARGS)
+	@# Old libraries call what the newer ones beneath them have deprecated.
+	build/oldest/bin/pytest -n auto --maxprocesses 4 --dist loadfile -m "not integration" \
+		-p no:anyio -W ignore::DeprecationWarning -W ignore::PendingDeprecationWarning $(ARGS)
 
 benchmarks: .venv/benchmarks.stamp warm
 
@@ -49,8 +51,8 @@ lock: .venv/integration.stamp
 	$(LOCK) pyproject.toml --extra dask --group dev --group benchmarks -c $(ALL) -o requirements/benchmarks.txt
 	$(LOCK) --group build -c $(ALL) -o requirements/build.txt
 	mkdir -p build && rm -f build/bounds.txt
-	$(OLDEST) pyproject.toml --extra dask --resolution lowest-direct --no-deps --no-strip-extras -o build/bounds.txt
-	$(OLDEST) pyproject.toml --extra dask --group dev --override build/bounds.txt -o requirements/oldest.txt
+	$(OLDEST) pyproject.toml --extra dask --resolution lowest-direct --no-deps -o build/bounds.txt
+	$(OLDEST) pyproject.toml --extra dask --group dev -c build/bounds.txt -o requirements/oldest.txt
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("Python 3.11 or later is needed: make PYTHON=..." if sys.version_info < (3, 11) else 0)'

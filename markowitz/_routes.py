@@ -46,7 +46,7 @@ class _Route(Generic[Kind]):
         self._call = call
 
     def __get__(self, routes: "Routes | None", owner: type | None = None) -> Callable[..., Kind]:
-        return self._call if routes is None else MethodType(self._call, routes)
+        return MethodType(self._call, owner if routes is None else routes)
 
 
 class Routes(ABC):

@@ -38,7 +38,11 @@ class Settings(BaseSettings):
     """Each is described in docs/operations.md."""
 
     model_config = SettingsConfigDict(
-        env_prefix="MARKOWITZ_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True
+        env_prefix="MARKOWITZ_",
+        env_ignore_empty=True,
+        frozen=True,
+        hide_input_in_errors=True,
+        protected_namespaces=(),  # older releases reserve the prefix model_
     )
 
     host: str = "127.0.0.1"

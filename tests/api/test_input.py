@@ -7,7 +7,8 @@ import pytest
 
 from api_schemas import sizes
 from benchmarks.instances import packed
-from tests.support.calls import changed, encode, example, optimize, refusal
+from service.api.examples import EXAMPLES
+from tests.support.calls import call, changed, encode, example, optimize, refusal
 
 DENSE, FACTOR = "markowitz_plus_plus", "benchmark_tracking"
 NAN = float("nan")
@@ -228,3 +229,24 @@ def test_an_explicit_null_is_no_bound():
 def test_annual_means_beside_a_daily_covariance_at_one_period_a_year():
     request = changed(example("long_only"), "/forecast/mean", 0.08) | {"periods_per_year": 1}
     assert optimize(changed(request, "/limits/2", ...))["warnings"][0]["code"] == "looks_annual"
+
+
+@pytest.mark.parametrize(
+    ("name", "pointer", "value", "status"),
+    [
+        ("frontier", "/risk_targets", [0.01] * 2001, 413),
+        ("optimize", "/limits", [{"kind": "leverage", "max": 1}] * 1001, 413),
+        ("optimize", "/assets/0", "A" * 201, 422),
+        ("optimize", "/forecast/mean", 1e16, 422),
+        ("frontier", "/points", 2001, 422),
+        ("estimate_covariance", "/factors", 1001, 422),
+        ("submit_backtest", "/policy/horizon", 251, 422),
+        ("submit_backtest", "/outlook/paths", 2001, 422),
+        ("submit_backtest", "/outlook/periods", 2601, 422),
+        ("submit_tuning", "/max_trials", 2001, 422),
+    ],
+    ids=lambda value: value if isinstance(value, str) and len(value) < 30 else "",
+)
+def test_too_many_entries_are_413_and_too_high_a_value_is_422(name, pointer, value, status):
+    problem = refusal(changed(EXAMPLES[name], pointer, value), lambda body: call(name, body))
+    assert (problem["status"], problem["errors"][0]["pointer"]) == (status, pointer)

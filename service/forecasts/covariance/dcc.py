@@ -14,6 +14,7 @@ from service.forecasts.covariance.short_histories import completed
 from service.forecasts.history import inverse_root, spans
 from service.model.arrays import Matrix, Vector
 from service.model.risk import RiskModel
+from service.process_state import ignoring_warnings
 
 REFIT_ROWS = 63  # in a back-test, between estimates of the parameters
 _FEWEST_ROWS = 100  # to estimate from; a shorter history takes these typical values
@@ -131,11 +132,12 @@ def _most_likely(
         return np.array([*x[:-2], x[-2] * x[-1], x[-2] * (1 - x[-1])])
 
     *rest, news, past = min(starts, key=lambda start: loss(np.array(start)))
-    found = scipy.optimize.minimize(  # type: ignore[call-overload]
-        lambda x: loss(natural(x)),
-        np.array([*rest, news + past, news / (news + past)]),
-        method="SLSQP",
-        bounds=[*bounds, (0.0, _MOST_PERSISTENT), (0.0, 1.0)],
-        options={"ftol": 1e-10},
-    )
+    with ignoring_warnings():  # older SciPy warns whenever it clips a step to the bounds
+        found = scipy.optimize.minimize(  # type: ignore[call-overload]
+            lambda x: loss(natural(x)),
+            np.array([*rest, news + past, news / (news + past)]),
+            method="SLSQP",
+            bounds=[*bounds, (0.0, _MOST_PERSISTENT), (0.0, 1.0)],
+            options={"ftol": 1e-10},
+        )
     return natural(found.x)
