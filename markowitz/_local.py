@@ -1,6 +1,5 @@
 """The routes, run in this process."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from functools import cache, cached_property, partial
@@ -17,10 +16,10 @@ from service.api.operations.context import Context, Resources
 from service.api.operations.records import Batch, Computation, Lookup, Posted, Submission
 from service.api.reading.document import read, validate
 from service.api.writing.problems import write_problem
-from service.process_state import one_blas_thread
+from service.process_state import fork_safe_lock, in_forked_children, one_blas_thread
 from service.runtime.settings import Settings
 
-_LOADING = threading.Lock()
+_LOADING = fork_safe_lock()
 
 
 @cache
@@ -34,13 +33,18 @@ def _solving() -> AbstractContextManager[None]:
     """Loads the kernels first, so that their compilation does not count against a time limit."""
     with _LOADING:
         _load_kernels()
-    return one_blas_thread
+    return one_blas_thread()
 
 
 class Local(Routes):
     def __reduce__(self) -> str:
         """So that the package's functions pickle by name, as ordinary functions do."""
         return "LOCAL"
+
+    def _leave_parents_connections(self) -> None:
+        """In a forked child. Two processes on one connection would read each other's rows."""
+        if resources := vars(self).get("_resources"):
+            resources.abandon_connections()
 
     @cached_property
     def _resources(self) -> Resources:
@@ -95,3 +99,4 @@ class Local(Routes):
 
 
 LOCAL = Local()
+in_forked_children(LOCAL._leave_parents_connections)

@@ -101,6 +101,8 @@ def _unmasked(array: "np.ma.MaskedArray[Any, Any]", layout: Layout, field: str) 
     """A masked entry is a gap, as NaN is. The number that lies under the mask is never used."""
     if not np.ma.is_masked(array):
         return np.asarray(array)
+    if not array.ndim:
+        return None  # an entry that was taken out of one
     if _lists_ids(layout):
         raise InvalidInputError(f"An id in {field} is masked. Leave it out, or unmask it.")
     if array.dtype.kind in "fiu":

@@ -1,5 +1,6 @@
 """The routes, on a server."""
 
+import os
 import time
 import uuid
 from contextlib import suppress
@@ -52,9 +53,28 @@ class Client(Routes):
             type(self), url, key, retries=retries, timeout=timeout, progress=progress, **options
         )
         waits = httpx.Timeout(timeout, connect=_CONNECT_SECONDS)
-        self._http = httpx.Client(base_url=url, timeout=waits, **options)
-        if key is not None:
-            self._http.headers["Authorization"] = f"Bearer {key.strip()}"
+        self._key, self._own_transport = key, bool(options.keys() & {"transport", "mounts"})
+        self._connect = partial(httpx.Client, base_url=url, timeout=waits, **options)
+        self._by_process = {os.getpid(): self._new_http()}
+
+    def _new_http(self) -> httpx.Client:
+        http = self._connect()
+        if self._key is not None:
+            http.headers["Authorization"] = f"Bearer {self._key.strip()}"
+        return http
+
+    @property
+    def _http(self) -> httpx.Client:
+        """A forked child makes its own. On its parent's connections, the two would read each
+        other's answers."""
+        if (pid := os.getpid()) not in self._by_process:
+            if self._own_transport:
+                raise RuntimeError(
+                    "This Client was made before a fork, with a transport whose connections it "
+                    "cannot replace. Make a new Client and transport in this process."
+                )
+            self._by_process.setdefault(pid, self._new_http())
+        return self._by_process[pid]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Another process gets a client of its own, with the same settings and key."""
@@ -67,7 +87,8 @@ class Client(Routes):
         self.close()
 
     def close(self) -> None:
-        self._http.close()
+        if http := self._by_process.get(os.getpid()):
+            http.close()
 
     def wait(self, id: str) -> Study:
         """A submitted job's result, once it has one."""
@@ -187,7 +208,8 @@ def _foreign(response: httpx.Response) -> Problem:
     status = response.status_code
     if status == HTTPStatus.TOO_MANY_REQUESTS:
         return _problem(status, "overloaded", "A proxy is limiting the rate of calls. Slow down.")
-    detail = f"The answer ({status}) is not this service's. Check the URL: {response.text[:200]!r}"
+    advice = "A proxy could not get one from it" if response.is_server_error else "Check the URL"
+    detail = f"The answer ({status}) is not this service's. {advice}: {response.text[:200]!r}"
     return _problem(status, "unreachable" if status in _GATEWAY else "unexpected_answer", detail)
 
 

@@ -39,6 +39,11 @@ class Deadline:
         """A deadline that leaves this long, for a step that an answer cannot do without."""
         return replace(self, at=max(self.at, time.monotonic() + seconds))
 
+    def watched(self) -> tuple[Self, list[bool]]:
+        """With a list that stays empty unless the deadline, or one derived from it, cuts work."""
+        expiries: list[bool] = []
+        return replace(self, on_expiry=lambda: expiries.append(True)), expiries
+
     def expired(self) -> bool:
         if passed := self.remaining <= 0:
             self.on_expiry()

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,7 +14,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
-from service.process_state import ignoring_warnings
+from service.process_state import fork_safe_lock, ignoring_warnings
 from service.reports import ticks
 from service.reports.blocks import Chart
 
@@ -44,7 +43,7 @@ _DEFAULTS = {
     for name, value in dict.items(matplotlib.rcParamsDefault)  # which would not load a backend
     if name not in ("backend", "interactive", "date.epoch")  # the epoch is fixed by its first use
 }
-_DRAWING = threading.RLock()  # Matplotlib's settings belong to the whole process
+_DRAWING = fork_safe_lock()  # Matplotlib's settings belong to the whole process
 _WIDTH, _HEIGHT, _LINE = 5.2, 2.5, 0.22  # in inches: legible on a phone, and two to a page
 _EDGE = 0.1
 _LEGEND_LETTERS = 58  # across the width

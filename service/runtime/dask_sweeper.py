@@ -24,7 +24,7 @@ _CLOSING_SECONDS = 2.0
 
 
 def _run(function: Callable[[Study, Item], Outcome], study: Study, item: Item) -> Outcome:
-    with one_blas_thread:
+    with one_blas_thread():
         return function(study, item)
 
 

@@ -49,7 +49,7 @@ def _adopt(study: Study) -> None:
 
 
 def _on_adopted(function: Callable[[Study, Item], Outcome], item: Item) -> Outcome:
-    with one_blas_thread:
+    with one_blas_thread():
         return function(_studies[0], item)
 
 

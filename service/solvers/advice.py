@@ -26,7 +26,7 @@ class Conflict:
     periods: dict[int, list[int]] = field(default_factory=dict)  # likewise, in a plan
     rules: dict[str, Mask] = field(default_factory=dict)  # by name, the assets that take part
     bounded: dict[int, Mask] = field(default_factory=dict)  # likewise, by limit on each asset
-    timed_out: bool = False  # before any change that ends the conflict was found
+    timed_out: bool = False  # before the search for changes that end the conflict was done
 
     def without_advice(self) -> "Conflict":
         return replace(self, together=[], cures={}, timed_out=True)
@@ -101,8 +101,6 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
             parts.append(f"For {name}, that is in {listed(whose)}.")
     rules = (rule for rule in rules_of(problem) if rule.name in conflict.rules)
     parts += [rule.sentence(problem, conflict.rules[rule.name]) for rule in rules]
-    if conflict.timed_out:
-        parts.append("For the changes that would end this, raise options.time_limit_seconds.")
     if len(cures) > 1:
         parts.append("Any one of these changes is enough.")
     parts += [sentence(_cure(problem, cure)) for cure in shown]
@@ -118,6 +116,11 @@ def _message(problem: Problem, conflict: Conflict, cures: list[Widening]) -> str
         if (rest := len(conflict.together) - len(moves)) > 0:
             moves.append(f"and change {rest} more, as in `relaxations`")
         parts.append(f"These changes work together: {'; '.join(moves)}.")
+    if conflict.timed_out:
+        parts.append(
+            "Time ran out, so changes that would end this may be missing, or larger than they need "
+            "be; raise options.time_limit_seconds."
+        )
     return " ".join(parts)
 
 

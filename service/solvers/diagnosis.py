@@ -57,6 +57,18 @@ def solve_or_explain(
 
 
 @contextmanager
+def noting_lack_of_time(options: SolveOptions) -> Iterator[SolveOptions]:
+    """A conflict that is raised within says so if the time limit cut its diagnosis short."""
+    deadline, expiries = options.deadline.watched()
+    try:
+        yield replace(options, deadline=deadline)
+    except ConflictError as error:
+        if not expiries:
+            raise
+        raise ConflictError(error.problem, replace(error.conflict, timed_out=True)) from None
+
+
+@contextmanager
 def proven_infeasible() -> Iterator[None]:
     """Around the search for a conflict's cause. A time limit does not undo the proof."""
     try:

@@ -84,6 +84,8 @@ def test_orders_that_are_cut_short_say_so_and_are_judged_as_they_stand(within):
     request = with_prices(mandate("neutral", 0, 120))
     answers = from_the_first_outcome(within, request, range(1, 12))
     assert "search_cut_short" in codes(answers[0])
+    misses = [x["message"] for x in answers[0]["warnings"] if x["code"] == "lots_too_coarse"]
+    assert {"time_limit_seconds" in message for message in misses} == {True}
     for answer in answers:
         assert answer["weights"] == answers[-1]["weights"]
         missed = [x["name"] for x in answer["rounded"]["limits"] if x["violation"] > 1e-6]
@@ -98,6 +100,19 @@ def test_a_proof_of_infeasibility_outlasts_the_search_for_its_cause(within, more
     assert {problem["code"] for problem in problems} == {"infeasible"}
     assert "raise options.time_limit_seconds" in problems[0]["detail"]
     assert within(ENOUGH, request)["conflicts"] == ["cash", "risk"]
+
+
+def test_advice_that_time_left_wider_than_need_be_says_so(within):
+    limits = [
+        INVESTED,
+        {"kind": "weight", "min": 0, "max": 0.1},
+        {"kind": "holdings_count", "max": 8},
+    ]
+    request = plain(np.linspace(1e-4, 2e-4, 20), 1e-4 * np.eye(20), limits)
+    request["objective"] = {"risk_aversion": 50}
+    for problem in from_the_first_outcome(within, request):
+        assert "to 10" in problem["detail"] or "time_limit_seconds" in problem["detail"]
+    assert "time_limit_seconds" not in within(ENOUGH, request)["detail"]
 
 
 def test_a_frontiers_first_search_leaves_time_for_the_others(within):

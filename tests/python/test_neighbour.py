@@ -23,7 +23,7 @@ import markowitz
 from service.process_state import ignoring_warnings
 from tests.python.test_functions import COVARIANCE, IDS, MEAN, PRICES, RETURNS, optimize
 from tests.support.calls import INVESTED, LONG_ONLY, example
-from tests.support.server import ROOT, clean_environment
+from tests.support.server import ROOT, Server, clean_environment
 
 STUDY = {"market": {"prices": PRICES}, "policy": {"equal_weights": True}}
 HIGHS = """
@@ -86,6 +86,63 @@ if __name__ == "__main__":
 """
 
 
+THREADS_AND_FORKS = """
+import json, os, threading, time
+import markowitz
+from threadpoolctl import threadpool_info
+from service.process_state import one_blas_thread
+
+request = json.load(open("examples/first.json"))
+markowitz.optimize(**request)
+counts = lambda: [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+before, inside, done = counts(), threading.Event(), threading.Event()
+
+def last_to_leave():
+    with one_blas_thread():
+        inside.set()
+        done.wait()
+
+with one_blas_thread():
+    (other := threading.Thread(target=last_to_leave)).start()
+    inside.wait()
+assert set(counts()) == {1}
+done.set(), other.join()
+assert counts() == before
+
+def solve_on():
+    while done.is_set():
+        markowitz.optimize(**request)
+
+(other := threading.Thread(target=solve_on)).start()
+try:
+    for _ in range(12):
+        if not (child := os.fork()):
+            threading.Timer(60, os._exit, [2]).start()
+            markowitz.optimize(**request)
+            os._exit(counts() != before)
+        assert os.waitpid(child, 0)[1] == 0
+finally:
+    done.clear()
+"""
+FORKED_CLIENT = """
+import multiprocessing, sys
+import markowitz
+
+client = markowitz.Client(sys.argv[1], retries=0, timeout=60, trust_env=False)
+
+def cap_and_connection(k):
+    limits = [{"kind": "weight", "max": k / 100}]
+    answer = client.optimize(forecast={"mean": 1}, risk_model={"covariance": [[1]]}, limits=limits)
+    return answer.weights.iloc[0], client._http is parents
+
+parents = client._http
+assert cap_and_connection(1) == (0.01, True)
+with multiprocessing.get_context("fork").Pool(3) as pool:
+    assert pool.map(cap_and_connection, range(1, 60), 1) == [(k / 100, False) for k in range(1, 60)]
+assert cap_and_connection(2) == (0.02, True)
+"""
+
+
 def run_script(folder, text, *arguments, **settings):
     (folder / "script.py").write_text(text)
     environment = {k: v for k, v in clean_environment(**settings).items() if "THREADS" not in k}
@@ -102,6 +159,15 @@ def test_highs_serves_both_with_their_own_thread_counts(tmp_path, first):
 
 def test_estimates_solves_reports_and_a_parallel_tuning_change_nothing(tmp_path):
     run_script(tmp_path, EVERYTHING, job_workers=2)
+
+
+def test_overlapping_calls_restore_blas_and_a_fork_among_them_does_not_hang(tmp_path):
+    run_script(tmp_path, THREADS_AND_FORKS)
+
+
+def test_forked_processes_get_their_own_answers_from_a_client(tmp_path):
+    with Server(tmp_path) as server:
+        run_script(tmp_path, FORKED_CLIENT, server.url)
 
 
 def test_calls_from_several_threads_restore_blas_and_the_warning_filters():
@@ -197,6 +263,8 @@ def test_a_masked_bound_is_none_and_a_masked_label_is_no_group():
     limits = [INVESTED, {"kind": "weight", "max": caps}, {"kind": "group", "by": "s", "max": 0.2}]
     answer = optimize(limits=limits, groups={"s": sectors})
     assert answer.weights.tolist() == pytest.approx([0.1, 0.8, 0.1])
+    limits[1]["max"] = dict(zip(IDS, caps, strict=True))
+    assert optimize(limits=limits[:2]).weights.tolist() == pytest.approx([0.1, 0.8, 0.1])
 
 
 @pytest.mark.parametrize(

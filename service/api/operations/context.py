@@ -32,6 +32,10 @@ class Resources:
 
         return Storage(self.settings)
 
+    def abandon_connections(self) -> None:
+        if "storage" in vars(self):
+            self.storage.database.abandon_connections()
+
     @cached_property
     def models(self) -> "ModelCache":
         from service.runtime.model_cache import ModelCache

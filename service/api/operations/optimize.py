@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from math import sqrt
 
 from api_schemas import sizes
@@ -33,6 +32,7 @@ from service.model.problem import Problem
 from service.model.source import Field, Source
 from service.model.widening import Widening
 from service.solvers.advice import gave_way, relaxation_of
+from service.solvers.diagnosis import noting_lack_of_time
 from service.solvers.solution import SolveOptions
 
 _DEFAULT_POINTS = 20
@@ -57,8 +57,8 @@ def answer_rebalance(
     moves a warning's pointers, for a request that is not laid out as an optimize request."""
     problem, started = rebalance.problem, time.perf_counter()
     options = SolveOptions(rebalance.options.solver, deadline, gap=rebalance.options.gap)
-    with carried(rebalance.notices) as notices:
-        optimum = optimize(problem, options)
+    with carried(rebalance.notices) as notices, noting_lack_of_time(options) as watched:
+        optimum = optimize(problem, watched)
     seconds = time.perf_counter() - started
     relaxed = write_relaxed(problem, optimum.relaxed, notices)
     account = rebalance.account
@@ -80,17 +80,10 @@ def orders_of(
 ) -> Fill:
     problem = optimum.problem
     target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
-    expiries: list[bool] = []
-    timed = replace(deadline.at_least(_ORDERS_SECONDS), on_expiry=lambda: expiries.append(True))
+    timed, expiries = deadline.at_least(_ORDERS_SECONDS).watched()
     filled = fill(problem, account, round_to_lots(problem, account, target, solved, timed))
     require_rules(problem, filled.weights)
-    notices += order_notices(problem, account, optimum, filled)
-    if expiries:
-        message = (
-            "The time limit ended the search for orders early, so more time may give better ones. "
-            "`rounded.verdict` is of the orders as they stand."
-        )
-        notices.append(Notice("search_cut_short", message, "/options/time_limit_seconds"))
+    notices += order_notices(problem, account, optimum, filled, cut_short=bool(expiries))
     return filled
 
 
@@ -122,10 +115,14 @@ def run_frontier(
         message = "A frontier has no orders, so lots are not used. For those, call /optimize."
         rebalance.notices.append(Notice("unused_option", message, "/portfolio/lot_size"))
     options = SolveOptions(request.options.solver, deadline, gap=rebalance.options.gap)
-    with carried(rebalance.notices), _every_target(request) as lowest:
-        problem, widenings = giving_way(rebalance.problem, options)
+    with (
+        carried(rebalance.notices),
+        _every_target(request) as lowest,
+        noting_lack_of_time(options) as watched,
+    ):
+        problem, widenings = giving_way(rebalance.problem, watched)
         relaxed = write_relaxed(rebalance.problem, widenings, rebalance.notices)
-        found = frontier(problem, options, targets, lowest)
+        found = frontier(problem, watched, targets, lowest)
     value = rebalance.account.value if rebalance.account else None
     rebalance.notices.extend(_frontier_notices(found, options, value))
     points = [_write_point(problem, point, request, len(found.points)) for point in found.points]

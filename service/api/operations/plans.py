@@ -22,14 +22,15 @@ from service.deadline import Deadline
 from service.model.notice import Notice, carried
 from service.model.plan import Plan
 from service.model.problem import Objective
+from service.solvers.diagnosis import noting_lack_of_time
 from service.solvers.solution import SolveOptions
 
 
 def run_plan(request: PlanRequest, lookup: ModelLookup, deadline: Deadline) -> PlanResponse:
     planning, started = read_plan(request, lookup), time.perf_counter()
     plan, options = planning.plan, SolveOptions(request.options.solver, deadline)
-    with carried(planning.notices) as notices:
-        optima = optimize_plan(plan, options)
+    with carried(planning.notices) as notices, noting_lack_of_time(options) as watched:
+        optima = optimize_plan(plan, watched)
     seconds, first = time.perf_counter() - started, optima[0]
     relaxed = write_relaxed(plan.base, first.relaxed, notices)
     value = planning.account.value if planning.account else None

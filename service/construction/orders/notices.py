@@ -23,8 +23,17 @@ _LARGE_REMAINDER = 0.05
 _DUST = 1e-6  # a target below this is none
 
 
-def order_notices(problem: Problem, account: Account, optimum: Optimum, fill: Fill) -> list[Notice]:
+def order_notices(
+    problem: Problem, account: Account, optimum: Optimum, fill: Fill, cut_short: bool
+) -> list[Notice]:
+    """`cut_short` says that the time limit ended the search for these orders."""
     notices = []
+    if cut_short:
+        message = (
+            "The time limit ended the search for orders early, so more time may give better ones. "
+            "`rounded.verdict` is of the orders as they stand."
+        )
+        notices.append(Notice("search_cut_short", message, "/options/time_limit_seconds"))
     if fill.breaches:
         broken = labels(problem, [problem.limits[index] for index in fill.breaches])
         message = (
@@ -32,7 +41,8 @@ def order_notices(problem: Problem, account: Account, optimum: Optimum, fill: Fi
             "hard limit. Review them before sending."
         )
         notices.append(Notice("orders_breach", message, "/portfolio/lot_size"))
-    notices += [_miss(problem, account, fill, i) for i in sorted(fill.breaches + fill.remainders)]
+    missed = sorted(fill.breaches + fill.remainders)
+    notices += [_miss(problem, account, fill, index, cut_short) for index in missed]
     notices += _inferred_counts(problem, account, fill)
     return notices + lot_notices(problem, account, optimum.weights, fill, optimum.evaluation)
 
@@ -51,7 +61,7 @@ def lot_notices(
     ]
 
 
-def _miss(problem: Problem, account: Account, fill: Fill, index: int) -> Notice:
+def _miss(problem: Problem, account: Account, fill: Fill, index: int, cut_short: bool) -> Notice:
     limit, state = problem.limits[index], fill.evaluation.limits[index]
     side = 1 if np.all(state.value > limit.upper) else -1
     field = limit.source.field(side)
@@ -63,7 +73,9 @@ def _miss(problem: Problem, account: Account, fill: Fill, index: int) -> Notice:
     else:
         amount += f", {how_missed(problem, limit, state)}"
     remedy = "Widen it, or use smaller lots."
-    if limit.quantity.kind == "cash" and fill.cash < min(limit.lower, 0):
+    if cut_short:
+        remedy = "Time ran out, so raise options.time_limit_seconds before you widen it."
+    elif limit.quantity.kind == "cash" and fill.cash < min(limit.lower, 0):
         remedy = "Cash is overdrawn, and the assets' own limits allow no more sales. Widen those."
     elif state.violation <= 2 * fill.evaluation.trading_cost:
         remedy = "The target leaves no room for whole lots and for paying trading costs. Widen it."
@@ -135,7 +147,7 @@ def _oversized_lots(problem: Problem, account: Account, target: Vector, fill: Fi
     names, first = [problem.assets[i] for i in over.tolist()], over[0]
     message = (
         f"One lot exceeds the whole target of {listed(names)}. For {names[0]!r} it is "
-        f"{percent(lots[first])} of the portfolio, against a target of {percent(sizes[first])}, "
+        f"{percent(lots[first])} of the portfolio, against a target of {percent(target[first])}, "
         f"and the orders leave it at {percent(fill.weights[first])}. Use smaller lots, or leave "
         "such assets out."
     )

@@ -101,6 +101,10 @@ class Database:
     def close(self) -> None:
         self._backend.engine.dispose()
 
+    def abandon_connections(self) -> None:
+        """After a fork. They are the parent's, so they are neither used nor closed."""
+        self._backend.engine.dispose(close=False)
+
     def _failure(self, error: BaseException, adding: int) -> StorageUnavailableError:
         cause = self._backend.cause(error)
         self._log(cause)

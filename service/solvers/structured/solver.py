@@ -107,6 +107,7 @@ class StructuredSolver:
                 if not changed and tolerance == stand_ins.EXACT:
                     return self._claim(weights)
             elif outcome == iteration.OUT_OF_TIME:
+                deadline.on_expiry()
                 raise time_limit_error()
             elif outcome == iteration.STALLED:
                 break
