@@ -162,6 +162,9 @@ class SolverReport(Response):
 
     name: str
     """The solver that answered: structured, clarabel or osqp."""
+    method: str | None = omitted()
+    """Its algorithm. For structured: dual_newton, interior_point, or unconstrained if the optimum
+    without limits or costs passed the check as it stood. Otherwise the solver's name again."""
     iterations: int
     """Its iterations in the last convex solve."""
     gap: float

@@ -14,7 +14,7 @@ import numpy as np
 from api_schemas.backtests import BacktestRequest
 from benchmarks.instances import Instance
 from service.api.reading.document import validate
-from service.api.reading.study import read_study
+from service.api.reading.study.request import read_study
 from service.backtest.decision import problem_at
 from service.backtest.simulator import simulate
 from service.cli.paper import paper_requests

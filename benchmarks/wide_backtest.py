@@ -12,7 +12,7 @@ from benchmarks.common import duration, heading, row
 from benchmarks.instances import packed
 from service.api.operations.warm_up import load_kernels
 from service.api.reading.document import validate
-from service.api.reading.study import read_study
+from service.api.reading.study.request import read_study
 from service.backtest.simulator import simulate
 from service.forecasts.covariance import methods
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from service.backtest.market import Market
 from service.backtest.weights import GivenWeights, over_members, trade_to
+from service.model.account import cash_weight
 from service.model.arrays import Matrix, Vector
 
 
@@ -29,7 +30,7 @@ def follow(
         members = market.members[t]
         if t > start:
             moves = np.where(members, np.nan_to_num(market.returns[t]), market.delisting_return)
-            interest = (1 - held.sum()) * market.cash_rate[t - 1] * market.accruals[t]
+            interest = cash_weight(held) * market.cash_rate[t - 1] * market.accruals[t]
             returns[t - start] = gain = held @ moves + interest
             held = held * (1 + moves) / (1 + gain or 1.0)
         if benchmark.given_on(t) or (waiting & market.open[t]).any():

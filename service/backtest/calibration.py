@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.backtest.ledger import Ledger
 from service.backtest.policy import Optimizing
+from service.backtest.record import RunRecord
 from service.backtest.simulator import simulate
 from service.backtest.study import Progress, Study
 from service.errors import InfeasibleError, NoSolutionFoundError
@@ -33,7 +33,7 @@ class Calibrated(NamedTuple):
 
 def calibrate(
     study: Study, rules: Mapping[str, Rule], progress: Progress
-) -> tuple[Ledger, list[Calibrated]]:
+) -> tuple[RunRecord, list[Calibrated]]:
     policy = study.make_policy({})
     assert isinstance(policy, Optimizing)
     hard = [

@@ -15,6 +15,7 @@ from service.backtest.weights import over_members
 from service.forecasts.history import trailing
 from service.forecasts.means import gaussianize, winsorize
 from service.model import limits
+from service.model.account import cash_weight
 from service.model.arrays import Mask, Matrix, Vector, quantile
 from service.model.costs import Costs, at_value, impact_from_volume
 from service.model.limit import Limit
@@ -88,7 +89,7 @@ def _among_members(given: tuple[Limit, ...], members: Mask) -> tuple[Limit, ...]
     """A limit's own benchmark shares out the weight of what is not listed, as the study's does."""
     return tuple(
         replace(limit, quantity=replace(risk, benchmark=over_members(risk.benchmark, members)))
-        if isinstance(risk := limit.quantity, limits.Risk) and risk.benchmark is not None
+        if isinstance(risk := limit.quantity, limits.Volatility) and risk.benchmark is not None
         else limit
         for limit in given
     )
@@ -103,7 +104,7 @@ def _means(study: Study, policy: Optimizing) -> Matrix | None:
 def fixed_problem(study: Study, target: Vector, t: int, holdings: Vector, value: float) -> Problem:
     """For rounding fixed weights to whole shares: come near them, and do not overspend."""
     zeros = np.zeros(holdings.size)
-    floor = Limit("cash", limits.Cash(), min(0.0, 1 - float(target.sum())), inf)
+    floor = Limit("cash", limits.Cash(), min(0.0, cash_weight(target)), inf)
     return Problem(
         assets=study.market.assets,
         holdings=holdings,

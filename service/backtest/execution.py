@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from service.construction.account import Account
 from service.construction.optimum import Optimum, Solved
 from service.construction.orders.fill import Fill, fill
 from service.construction.orders.rounding import round_to_lots
 from service.deadline import Deadline
 from service.errors import MarkowitzError
+from service.model.account import Account, cash_weight
 from service.model.arrays import Vector
 from service.model.costs import Costs
 from service.model.evaluation import evaluate
@@ -108,7 +108,7 @@ def _floor(problem: Problem) -> float:
 
 
 def _cash(problem: Problem, weights: Vector, realised: Costs) -> float:
-    return 1 - float(weights.sum()) - realised.trading(weights - problem.holdings)
+    return cash_weight(weights) - realised.trading(weights - problem.holdings)
 
 
 def _same_rates(one: Costs, other: Costs) -> bool:

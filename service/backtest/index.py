@@ -5,11 +5,11 @@ from math import inf
 
 import numpy as np
 
-from service.construction.account import Account
+from service.model.account import Account
 from service.model.arrays import Vector
 from service.model.costs import Costs
 from service.model.limit import Limit
-from service.model.limits import Group, Linear, Risk
+from service.model.limits import Group, LinearExposure, Volatility
 from service.model.nonconvex_limits import LargeHoldings
 from service.model.problem import Problem
 from service.model.risk import RiskModel
@@ -35,13 +35,8 @@ def padded_account(account: Account, size: int) -> Account:
 
 
 def padded_tax(tax: Tax, size: int) -> Tax:
-    prices, holdings = padded(tax.prices, size, 1.0), padded(tax.holdings, size)
-    return replace(
-        tax,
-        prices=prices,
-        holdings=holdings,
-        barred=np.pad(tax.barred, (0, size - tax.barred.size)),
-    )
+    barred = np.pad(tax.barred, (0, size - tax.barred.size))
+    return replace(tax, account=padded_account(tax.account, size), barred=barred)
 
 
 def against_index(problem: Problem) -> Problem:
@@ -75,11 +70,11 @@ def _padded_limit(limit: Limit, size: int) -> Limit:
         padded(bound, size, none) if isinstance(bound, np.ndarray) else bound
         for bound, none in ((limit.lower, -inf), (limit.upper, inf))
     )
-    if isinstance(quantity, Linear):
+    if isinstance(quantity, LinearExposure):
         quantity = replace(quantity, coefficients=padded(quantity.coefficients, size))
-    if isinstance(quantity, Risk) and quantity.benchmark is not None:
+    if isinstance(quantity, Volatility) and quantity.benchmark is not None:
         quantity = replace(quantity, benchmark=padded(quantity.benchmark, size))
-    if isinstance(quantity, Risk) and (model := quantity.risk_model):
+    if isinstance(quantity, Volatility) and (model := quantity.risk_model):
         root = np.vstack((model.root, np.zeros(model.root.shape[1])))
         quantity = replace(quantity, risk_model=RiskModel(root, padded(model.specific, size)))
     return replace(limit, lower=lower, upper=upper, quantity=quantity)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.backtest.calendar import observed_periods, years_of
-from service.backtest.ledger import Ledger
+from service.backtest.record import RunRecord
 from service.model.arrays import Vector
 
 _TAIL = 0.05
@@ -32,7 +32,7 @@ class Metrics(NamedTuple):
     beta: float | None = None
 
 
-def periods_per_year(ledger: Ledger) -> float:
+def periods_per_year(ledger: RunRecord) -> float:
     return observed_periods(ledger.dates) if len(ledger.dates) > 1 else 1.0
 
 
@@ -48,7 +48,7 @@ def _tail_loss(returns: Vector) -> float:
     return float(-np.sort(returns) @ shares / shares.sum()) + 0.0
 
 
-def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
+def metrics(ledger: RunRecord, start: int = 0, stop: int | None = None) -> Metrics:
     """Over the ledger's rows from `start` to before `stop`. Row 0 spans no time, so what was
     traded and paid on it counts towards the first period."""
     last = len(ledger.dates) - 1
@@ -95,14 +95,14 @@ def metrics(ledger: Ledger, start: int = 0, stop: int | None = None) -> Metrics:
     )
 
 
-def of_benchmark(ledger: Ledger) -> Metrics:
+def of_benchmark(ledger: RunRecord) -> Metrics:
     """Only the figures that rest on returns are the benchmark's own."""
     rows = ledger.rows.copy()
     rows["returns"] = rows["benchmark_returns"]
     return metrics(replace(ledger, rows=rows, has_benchmark=False))
 
 
-def yearly(ledger: Ledger) -> dict[int, Metrics]:
+def yearly(ledger: RunRecord) -> dict[int, Metrics]:
     years = years_of(ledger.dates)
     if years.size > 1:
         years[0] = years[1]

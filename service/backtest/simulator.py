@@ -11,21 +11,21 @@ import numpy as np
 
 from service.backtest.benchmark import follow
 from service.backtest.findings import Findings
-from service.backtest.ledger import Event, Ledger, empty_rows
 from service.backtest.policy import Policy
+from service.backtest.record import Event, RunRecord, empty_rows
 from service.backtest.study import Holdings, Progress, Study, no_progress
 from service.backtest.trader import Trader
-from service.construction.account import Account
+from service.model.account import Account
 
 
 def simulate(
     study: Study, policy: Policy, progress: Progress = no_progress, later: Mapping[int, Policy] = {}
-) -> Ledger:
+) -> RunRecord:
     """`later` gives the rows at which other policies, with the same limits, take over."""
     return _Simulation(study, policy, Findings()).run(progress, later)
 
 
-def simulate_trial(study: Study, policy: Policy) -> Ledger:
+def simulate_trial(study: Study, policy: Policy) -> RunRecord:
     """The same trades, without the warnings, for a run of which only the figures are wanted."""
     return _Simulation(study, policy, None).run(no_progress, {})
 
@@ -36,7 +36,7 @@ class _Simulation:
         self._shares, self._cash = study.holdings.shares.copy(), study.holdings.cash
         self._lots = np.ones(self._shares.size) if study.lot_sizes is None else study.lot_sizes
         dates = self._market.dates[study.first : study.last + 1]
-        self._ledger = Ledger(
+        self._ledger = RunRecord(
             dates=dates,
             limit_names=[limit.name for limit in policy.limits],
             rows=empty_rows(len(dates), self._shares.size, len(policy.limits)),
@@ -52,7 +52,7 @@ class _Simulation:
             self._ledger.rows["benchmark_returns"] = returns
         self._trader = Trader(study, self._ledger, weights, self._note)
 
-    def run(self, progress: Progress, later: Mapping[int, Policy]) -> Ledger:
+    def run(self, progress: Progress, later: Mapping[int, Policy]) -> RunRecord:
         study, ledger = self._study, self._ledger
         before = self._value(study.first)
         for t in range(study.first, study.last + 1):

@@ -12,16 +12,16 @@ from service.backtest import execution
 from service.backtest.calendar import rebalance_dates
 from service.backtest.decision import fixed_problem, problem_at, tradable
 from service.backtest.index import padded_account, padded_costs
-from service.backtest.ledger import Ledger
 from service.backtest.policy import Optimizing, Policy
+from service.backtest.record import RunRecord
 from service.backtest.study import Study
 from service.backtest.weights import GivenWeights, trade_to
-from service.construction.account import Account
 from service.construction.optimize import optimize
 from service.construction.optimum import Optimum
 from service.construction.orders.notices import lot_notices
 from service.construction.surprises import evident_surprises, surprises_by_comparison
 from service.errors import InfeasibleError, MarkowitzError
+from service.model.account import Account
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.costs import Costs
 from service.model.evaluation import evaluate
@@ -39,7 +39,9 @@ Note = Callable[[int, str, int | None, str], None]  # the row, the kind, the ass
 
 
 class Trader:
-    def __init__(self, study: Study, ledger: Ledger, benchmark: Matrix | None, note: Note) -> None:
+    def __init__(
+        self, study: Study, ledger: RunRecord, benchmark: Matrix | None, note: Note
+    ) -> None:
         """`benchmark` has a row of weights for each date simulated."""
         self._study, self._market, self._ledger = study, study.market, ledger
         self._benchmark, self._note = benchmark, note

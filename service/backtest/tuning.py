@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from service.backtest.calendar import years_of
-from service.backtest.ledger import Ledger
 from service.backtest.metrics import Metrics, metrics
+from service.backtest.record import RunRecord
 from service.backtest.simulator import simulate, simulate_trial
 from service.backtest.study import Holdings, Parameters, Progress, Study, no_progress
 from service.backtest.sweep import SerialSweeper, Sweeper
@@ -172,7 +172,7 @@ def training_windows(study: Study, years: int, earliest: int) -> list[Window]:
 
 def walk_forward(
     study: Study, sweeper: Sweeper, plan: Plan, windows: list[Window], progress: Progress
-) -> tuple[list[Search], Ledger]:
+) -> tuple[list[Search], RunRecord]:
     """Each search starts from the given parameters, so the years can run side by side."""
     searches = []
     for search in sweeper.map(_retune, [replace(plan, window=window) for window in windows]):

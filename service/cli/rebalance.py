@@ -5,7 +5,7 @@ from pathlib import Path
 
 from service.api.operations.catalog import REBALANCE
 from service.api.reading.document import read
-from service.api.reading.rebalance import policy_of
+from service.api.reading.study.rebalance import policy_of
 from service.api.writing.problems import write_notices
 from service.cli import display
 from service.cli.answers import answering, context_for, present

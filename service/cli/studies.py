@@ -14,7 +14,7 @@ from api_schemas import backtest_results as results
 from service.api.operations.catalog import BY_JOB_KIND
 from service.api.operations.context import Context, Resources
 from service.api.reading.document import read
-from service.api.reading.study import read_study
+from service.api.reading.study.request import read_study
 from service.api.writing.problems import write_notices
 from service.cli import display, study_table, tables
 from service.cli.answers import save_report

@@ -11,8 +11,14 @@ from service.model.problem import Problem
 from service.model.program import Program
 from service.solvers.check import check
 from service.solvers.diagnosis import solve_or_explain
-from service.solvers.solution import Candidate, CheckFailedError, Solution, SolveOptions, WarmStart
-from service.solvers.structured.solver import NAME
+from service.solvers.solution import (
+    STRUCTURED,
+    Candidate,
+    CheckFailedError,
+    Solution,
+    SolveOptions,
+    WarmStart,
+)
 
 
 def solve_convex(
@@ -29,11 +35,11 @@ def solve_convex(
 
 def solve_from_guess(program: Program, weights: Vector, options: SolveOptions) -> Solution | None:
     """The optimum without limits or costs, if the check finds that they leave it optimal."""
-    if options.solver in ("auto", NAME):
+    if options.solver in ("auto", STRUCTURED):
         blocks = {b: np.zeros(block.lower.size) for b, block in enumerate(program.blocks)}
         with suppress(CheckFailedError):
             guess = Candidate(weights, np.zeros(len(program.rows)), 0, blocks)
-            solution = check(program, guess, NAME)
+            solution = check(program, guess, "unconstrained")
             options.deadline.on_result()
             return solution
     return None

@@ -38,10 +38,12 @@ def frontier(
 ) -> Frontier:
     """`targets` caps the objective's risk at each point, or is a number of evenly spaced points.
     `source` is where the lowest cap was given; no other can be infeasible before it."""
-    risk, objective = problem.aim, problem.objective
-    quantity: Quantity = limits.Risk(active=objective.active)
+    risk, objective = problem.objective_risk, problem.objective
+    quantity: Quantity = limits.Volatility(active=objective.active)
     if objective.measure is not None:
-        quantity = limits.ScenarioRisk(objective.measure, objective.level, active=objective.active)
+        quantity = limits.ScenarioMeasure(
+            objective.measure, objective.level, active=objective.active
+        )
     no_cap = Limit(TARGET, quantity, source=source)
     timed = _sharing_time(options)
     count = targets + 1 if isinstance(targets, int) else len(targets)
@@ -54,7 +56,7 @@ def frontier(
             raise UnboundedError(f"{error} Or give the frontier risk targets.") from None
         targets = np.linspace(lowest, max(risk.value(top.weights), lowest), targets).tolist()
     # A cap this near the least risk leaves no room to solve in, and nothing to gain.
-    margin = 1e-9 * risk.unit()
+    margin = 1e-9 * risk.scale()
     points: dict[float, Point] = {}
     warm: WarmStart | None = None
     last = least

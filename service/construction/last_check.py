@@ -13,7 +13,7 @@ from service.construction.optimum import Optimum
 from service.errors import SolverFailedError
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.evaluation import ROUNDING, LimitState, evaluate
+from service.model.evaluation import ROUNDING, LimitState, SingleValued, evaluate
 from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE, hard_tolerance
 from service.model.rules import rules_of
@@ -54,10 +54,10 @@ def _beyond_tolerance(form: forms.Form, state: LimitState) -> bool:
         return bool(state.group_violations.max() > HARD_TOLERANCE + ROUNDING)
     if state.asset_violations is not None:
         # Participation divides a trade by a volume, and its rounding error with it.
-        sizes = form.size if isinstance(form, forms.Each) and form.size is not None else 1.0
+        sizes = form.size if isinstance(form, forms.Elementwise) and form.size is not None else 1.0
         return bool((state.asset_violations > HARD_TOLERANCE + ROUNDING / sizes).any())
-    assert not isinstance(form, forms.Each | forms.NonzeroSize | forms.GroupSums)
-    unit = form.unit()
+    assert isinstance(form, SingleValued)
+    unit = form.scale()
     return state.violation > hard_tolerance(unit) + ROUNDING * max(unit, abs(state.value))
 
 

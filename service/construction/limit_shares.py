@@ -30,11 +30,11 @@ from service.construction.optimum import Solved
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.covariance import rank_of
-from service.model.own_terms import OwnTerms
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program
 from service.model.risk import RiskModel
 from service.model.rules import OF_THE_OBJECTIVE
+from service.model.separable_terms import SeparableTerms
 from service.solvers.solution import Solution
 
 _MOST_DENSE = 3000  # assets without variance of their own, for Sigma's inverse
@@ -92,15 +92,15 @@ class _Slopes:
         self._places, self._weights = program.centres, solution.weights
         self._middle, self._spread = np.zeros((2, len(problem.limits) + 1, problem.size))
         self._undefined = INTERNAL
-        self._middle[INTERNAL], self._spread[INTERNAL] = program.own.slopes(self._weights)
+        self._middle[INTERNAL], self._spread[INTERNAL] = program.separable.slopes(self._weights)
         self._read_objective(problem, program, solution)
         self._scaled_by_limit = not self.aversion
         duals = solution.row_duals.tolist()
         for index, (row, dual) in enumerate(zip(program.rows, duals, strict=True)):
             if dual and isinstance(row.form, forms.Risk):
                 self._add_risk(program, row.limit, row.form, dual)
-            elif dual and isinstance(row.form, forms.Priced):
-                self._add(row.limit, solution.below[index], dual)
+            elif dual and isinstance(row.form, forms.Nonseparable):
+                self._add(row.limit, solution.minorants[index], dual)
             elif dual and row.limit == INTERNAL and row.priority == inf:  # the sum to be invested
                 self.pull -= dual * row.form.gradient(self._weights)
             elif dual and isinstance(row.form, forms.Separable):
@@ -130,13 +130,13 @@ class _Slopes:
             curvature = np.where(distance.squares > 0, distance.squares, 1.0)
             self.metric = RiskModel(np.zeros((problem.size, 1)), curvature)
             self.aversion, self.origin = 1.0, distance.origin
-            distance.add_to(own := OwnTerms.none(self._places), 1.0)
+            distance.add_to(own := SeparableTerms.none(self._places), 1.0)
             self._middle[INTERNAL] -= own.slopes(self._weights)[0]
-        for number, (form, price) in enumerate(program.charges):
+        for number, (form, price) in enumerate(program.objective_terms):
             if isinstance(form, forms.Risk):
                 self.aversion += price / (2 * form.value(self._weights))
             else:
-                self.pull -= price * solution.below.get(~number, form).gradient(self._weights)
+                self.pull -= price * solution.minorants.get(~number, form).gradient(self._weights)
 
     def implied_returns(self) -> Matrix:
         """The kinks share what the rest leaves, in proportion to their sizes."""
@@ -156,13 +156,13 @@ class _Slopes:
         if isinstance(form, forms.Linear):
             self._middle[limit] += price * form.coefficients
             return
-        form.add_to(own := OwnTerms.none(self._places), price)
+        form.add_to(own := SeparableTerms.none(self._places), price)
         middle, spread = own.slopes(self._weights)
         self._middle[limit] += middle
         self._spread[limit] += spread
 
     def _add_risk(self, program: Program, limit: int, form: forms.Risk, dual: float) -> None:
-        if (risk := form.value(self._weights)) < 1e-9 * form.unit():
+        if (risk := form.value(self._weights)) < 1e-9 * form.scale():
             self._undefined = limit  # a risk of zero has no gradient
         elif self._scaled_by_limit and form.key == program.risk.key:
             self.aversion += dual / (2 * risk)  # it sets the scale of the unconstrained portfolio
@@ -171,7 +171,7 @@ class _Slopes:
             self._add_robust(limit, form, dual / risk)
 
     def _add_robust(self, limit: int, form: forms.Risk, theta: float) -> None:
-        sizes = forms.OwnSum(form.model.volatility, form.centre, form.origin)
+        sizes = forms.SeparableSum(form.model.volatility, form.centre, form.origin)
         self._add(limit, sizes, theta * form.uncertainty * sizes.value(self._weights))
 
 

@@ -73,12 +73,12 @@ def _risk_may_be_at_stake(optimum: Optimum) -> bool:
         gain = max(figures.expected_return - riskless_return(problem), 0.0)
         if charge <= gain or objective.risk_aversion >= problem.periods_per_year:
             return False
-    return _risk(optimum) > _NOTABLE_RISK * problem.aim.unit()
+    return _risk(optimum) > _NOTABLE_RISK * problem.objective_risk.scale()
 
 
 def _risk(optimum: Optimum) -> float:
     """The one that the objective weighs, per period."""
-    return optimum.problem.aim.value(optimum.weights)
+    return optimum.problem.objective_risk.value(optimum.weights)
 
 
 def _ratio(optimum: Optimum) -> float:
@@ -92,7 +92,10 @@ def _decided(optimum: Optimum, other: Optimum) -> bool:
     if optimum.problem.objective.kind == "max_sharpe":
         return _ratio(other) > max(_DECISIVE * _ratio(optimum), 0.0)
     excess = _risk(optimum) - _risk(other)
-    least = (_DECISIVE - 1) * abs(_risk(other)), _NOTABLE_RISK * optimum.problem.aim.unit()
+    least = (
+        (_DECISIVE - 1) * abs(_risk(other)),
+        _NOTABLE_RISK * optimum.problem.objective_risk.scale(),
+    )
     return excess > max(least)
 
 

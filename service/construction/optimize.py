@@ -10,6 +10,7 @@ from service.construction.plans.solve import optimize_plan
 from service.construction.relaxation import solve_as_given, solve_giving_way
 from service.construction.risk_budgets import require_variance
 from service.construction.tried_advice import needs_trying, tried
+from service.model.account import cash_weight
 from service.model.hierarchy import hierarchical_weights
 from service.model.plan import Plan
 from service.model.problem import Problem
@@ -48,5 +49,5 @@ def _with_hierarchy(problem: Problem) -> Problem:
     require_variance(problem, free)
     target = problem.holdings * ~free
     covariance = problem.risk.covariance()[np.ix_(free, free)]
-    target[free] = max(1 - target.sum(), 0.0) * hierarchical_weights(covariance)
+    target[free] = max(cash_weight(target), 0.0) * hierarchical_weights(covariance)
     return replace(problem, target=target)

@@ -62,7 +62,7 @@ def to_optimum(problem: Problem, solved: Solved, proven: bool = True) -> Optimum
         if not limit.quantity.per_asset:
             duals.append(LimitDual(scale * float(row_duals.get(index, 0.0))))
             continue
-        if isinstance(form, forms.Each) and index in box_duals:
+        if isinstance(form, forms.Elementwise) and index in box_duals:
             each = box_duals[index] if form.size is None else np.abs(box_duals[index]) * form.size
         elif isinstance(form, forms.NonzeroSize) and INTERNAL in box_duals:
             sizes = form.values(solution.weights)
@@ -81,7 +81,7 @@ def variance_price(program: Program, solution: Solution) -> float:
     p on risk r is one of p / 2r on variance."""
     price = program.risk_aversion
     priced = [*zip((row.form for row in program.rows), solution.row_duals, strict=True)]
-    for form, dual in (*priced, *program.charges):
+    for form, dual in (*priced, *program.objective_terms):
         if dual and isinstance(form, forms.Risk) and form.model is program.risk.model:
             price += dual / (2 * form.value(solution.weights) or np.inf)
     return float(price)

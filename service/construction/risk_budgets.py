@@ -17,9 +17,9 @@ from service.errors import InvalidInputError, NoSolutionFoundError, UnboundedErr
 from service.model import forms
 from service.model.arrays import Mask, Vector, names_where
 from service.model.notice import Notice
-from service.model.own_terms import Centre
 from service.model.problem import Problem
 from service.model.program import INTERNAL, Program, Row
+from service.model.separable_terms import Centre
 from service.model.translation import to_program
 from service.solvers.diagnosis import solve_or_explain
 from service.solvers.solution import Solution, SolveOptions
@@ -69,7 +69,9 @@ class _Search:
         self._options, self._solutions = options, dict[float, Solution]()
 
     def priced(self, price: float) -> tuple[Problem, Program]:
-        objective = replace(self._problem.objective, budgets=self._budgets, budget_price=exp(price))
+        objective = replace(
+            self._problem.objective, budgets=self._budgets, barrier_weight=exp(price)
+        )
         problem = replace(self._problem, objective=objective)
         return problem, to_program(problem)
 
@@ -91,7 +93,7 @@ class _Search:
         """None if a limit on the portfolio's size binds after all."""
         sizing = [row for row in program.rows if _sets_size(program, row)]
         near = self._solution(price).weights
-        if any(row.violation(row.form.value(near)) > 1e-7 * row.unit for row in sizing):
+        if any(row.violation(row.form.value(near)) > 1e-7 * row.scale for row in sizing):
             return None
         total = forms.Linear(np.ones(program.size))
         exact = _without_sizing(
@@ -129,7 +131,7 @@ def _sets_size(program: Program, row: Row) -> bool:
 def _slope_in_sum(program: Program, row: Row) -> float:
     """0 unless it is linear in the sum of long positions, as cash and leverage are."""
     form = row.form
-    if isinstance(form, forms.OwnSum):
+    if isinstance(form, forms.SeparableSum):
         if form.centre != Centre.ZERO or form.squares is not None:
             return 0.0
     elif not isinstance(form, forms.Linear):
@@ -141,7 +143,7 @@ def _slope_in_sum(program: Program, row: Row) -> float:
 def _to_invest(program: Program) -> float:
     """All the portfolio, or as near to that as the limits on the weights' sum allow."""
     invested = 1.0
-    for row in sorted(program.rows, key=lambda row: row.priority * row.unit):
+    for row in sorted(program.rows, key=lambda row: row.priority * row.scale):
         if slope := _slope_in_sum(program, row):
             none = row.form.value(np.zeros(program.size))
             least, most = sorted((bound - none) / slope for bound in (row.lower, row.upper))
@@ -166,7 +168,9 @@ def _barred(program: Program) -> Mask:
     for block in (block for block in program.blocks if block.priority == inf):
         hard += map(block.row, np.flatnonzero(block.upper <= block.form.values(zero)).tolist())
     for row in hard:
-        if isinstance(row.form, forms.Linear | forms.OwnSum) and row.upper <= row.form.value(zero):
+        if isinstance(row.form, forms.Linear | forms.SeparableSum) and row.upper <= row.form.value(
+            zero
+        ):
             slopes = row.form.gradient(zero + 1e-300)
             barred |= (slopes > 0) & (slopes.min() >= 0)
     return barred

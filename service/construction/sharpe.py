@@ -75,12 +75,12 @@ def solve_sharpe(
     problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
 ) -> Solved:
     frontier = _Frontier(problem, program, options, warm)
-    volatility = program.risk.unit()
+    volatility = program.risk.scale()
     rival = "the benchmark" if problem.objective.active else "cash"
-    start = low = log(program.unit / volatility**2)
+    start = low = log(program.scale / volatility**2)
     while (point := frontier.at(low)).surplus <= _MARGIN:
         if point.leverage > _LARGEST_LEVERAGE or low < start - 25:
-            if point.net <= 1e-9 * program.unit * max(point.leverage, 1.0):
+            if point.net <= 1e-9 * program.scale * max(point.leverage, 1.0):
                 raise NoSolutionFoundError(
                     f"No portfolio within the limits beats {rival}: the best worst-case return "
                     f"net of costs is {percent(min(point.net, 0.0) * problem.periods_per_year)} a "
@@ -112,7 +112,7 @@ def _if_held_longer(problem: Problem) -> str:
 def _without_risk(problem: Problem, point: _Point, rival: str) -> UnboundedError:
     sizes = np.abs(point.solution.weights - point.program.risk.origin)
     held = sizes > _POSITION
-    riskless = held & (problem.risk.volatility <= _NO_RISK * point.program.risk.unit())
+    riskless = held & (problem.risk.volatility <= _NO_RISK * point.program.risk.scale())
     if names := names_where(
         problem.assets, riskless & (problem.forecast.mean > problem.forecast.risk_free)
     ):

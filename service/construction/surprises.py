@@ -9,6 +9,7 @@ from service.construction.one_off_costs import Resolve, one_off_costs
 from service.construction.optimize import optimize
 from service.construction.optimum import Optimum
 from service.errors import MarkowitzError, listed
+from service.model.account import cash_weight
 from service.model.arrays import Vector, names_where
 from service.model.notice import Notice
 from service.model.problem import Objective, Problem
@@ -59,7 +60,7 @@ def for_comparison(options: SolveOptions) -> SolveOptions:
 
 def _without_a_budget(problem: Problem, optimum: Optimum) -> list[Notice]:
     weights, objective = optimum.weights, problem.objective
-    cash = 1 - float(weights.sum())
+    cash = cash_weight(weights)
     limits = [limit for limit in problem.limits if limit.quantity.kind == "cash"]
     if objective.kind in ("min_variance", "min_scenario_risk") and not objective.active:
         meant = any(limit.upper < 1 or limit.lower >= 1 for limit in limits)

@@ -26,7 +26,11 @@ _ROOM = (0.0, 1e-3, 1e-2)  # added in turn, as shares of each amount
 
 
 def needs_trying(problem: Problem, program: Program) -> bool:
-    return not problem.convex or problem.objective.kind == "max_sharpe" or program.has_priced_terms
+    return (
+        not problem.convex
+        or problem.objective.kind == "max_sharpe"
+        or program.has_nonseparable_terms
+    )
 
 
 def tried(problem: Problem, conflict: Conflict, solve: Solve, options: SolveOptions) -> Conflict:

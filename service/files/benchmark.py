@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from service.api.reading.units import median
+from service.api.reading.plausibility.units import median
 from service.errors import InvalidInputError
 from service.files.histories.reading import levels_of
 from service.files.histories.table import Table

@@ -6,7 +6,7 @@ from math import isnan
 from pathlib import Path
 from typing import Any
 
-from service.api.reading.price_moves import check_price_moves
+from service.api.reading.plausibility.price_moves import check_price_moves
 from service.api.writing.problems import write_notices
 from service.errors import InvalidInputError
 from service.files.formats.loading import load

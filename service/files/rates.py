@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from service.api.reading.units import median
+from service.api.reading.plausibility.units import median
 from service.files.histories.table import Table
 from service.model.arrays import Vector
 from service.model.notice import Notice

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.forms import OwnSum
-from service.model.own_terms import EVERYONE, Centre
+from service.model.forms import CostShape, SeparableSum
+from service.model.separable_terms import ALL_ASSETS, Centre
 
 TRADING_RATES = ("half_spread", "impact", "buy", "sell", "quadratic", "fixed")
 OPTIONAL_RATES = ("buy", "sell", "quadratic", "fixed", "fixed_currency")  # as a request has them
@@ -27,25 +27,27 @@ class Costs:
     sell: Vector | None = None
     quadratic: Vector | None = None
     fixed: Vector | None = None  # per order
+    other: tuple[CostShape, ...] = ()  # convex trading costs that only CVXPY can state
 
     @property
     def charge_trades(self) -> bool:
         """Whether any trade has a cost."""
         rates = (getattr(self, name) for name in TRADING_RATES)
-        return any(rate is not None and np.count_nonzero(rate) for rate in rates)
+        return bool(self.other) or any(x is not None and np.count_nonzero(x) for x in rates)
 
     def each(self, change: Callable[[Vector], Vector]) -> "Costs":
         """With each per-asset rate changed."""
         rates = {name: rate for name in _RATES if (rate := getattr(self, name)) is not None}
-        return replace(self, **{name: change(rate) for name, rate in rates.items()})  # type: ignore[arg-type]
+        other = tuple(replace(shape, rates=change(shape.rates)) for shape in self.other)
+        return replace(self, other=other, **{name: change(rate) for name, rate in rates.items()})  # type: ignore[arg-type]
 
     def trading_as(self, other: "Costs") -> "Costs":
-        return replace(self, **{name: getattr(other, name) for name in TRADING_RATES})
+        return replace(self, **{name: getattr(other, name) for name in (*TRADING_RATES, "other")})
 
     def per_trade(self, trades: Vector) -> Vector:
         return np.abs(trades) * self.rates(trades) + self.fees(trades)
 
-    def fees(self, trades: Matrix, assets: Indices | slice = EVERYONE) -> Matrix | float:
+    def fees(self, trades: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix | float:
         return 0.0 if self.fixed is None else self.fixed[assets] * (np.abs(trades) > _DUST)
 
     def rates(self, trades: Vector) -> Vector:
@@ -56,20 +58,22 @@ class Costs:
             rates += self.buy * (trades > 0)
         if self.sell is not None:
             rates += self.sell * (trades < 0)
+        for shape in self.other:
+            rates += shape.rates * shape.value(trades) / np.where(size > 0, size, 1.0)
         return rates if self.quadratic is None else rates + self.quadratic * size
 
     def trading(self, trades: Vector) -> float:
         fees = 0.0 if self.fixed is None else float(np.sum(self.fees(trades)))
         return float(np.abs(trades).dot(self.rates(trades))) + fees
 
-    def of_trading(self, holdings: Vector) -> OwnSum:
-        """The convex part."""
+    def of_trading(self, holdings: Vector) -> SeparableSum:
+        """The convex part, without `other`."""
         kinks, slopes = self.half_spread, None
         if self.buy is not None or self.sell is not None:
             buy, sell = (0 * kinks if x is None else x for x in (self.buy, self.sell))
             kinks, slopes = kinks + (buy + sell) / 2, (buy - sell) / 2
         impact = self.impact if np.count_nonzero(self.impact) else None
-        return OwnSum(kinks, Centre.HOLDINGS, holdings, slopes, impact, self.quadratic)
+        return SeparableSum(kinks, Centre.HOLDINGS, holdings, slopes, impact, self.quadratic)
 
     def holding(self, weights: Vector, cash: float) -> float:
         return float(self.short.dot(np.maximum(-weights, 0.0))) + self.borrow * max(0.0, -cash)

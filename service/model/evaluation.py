@@ -1,18 +1,23 @@
 """What a portfolio is worth and which limits it keeps, straight from the definitions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf, sqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from service.model import forms
+from service.model.account import cash_weight
 from service.model.arrays import Vector
 from service.model.limit import Limit
-from service.model.own_terms import Centre
 from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE
+from service.model.separable_terms import Centre
 
+SingleValued: TypeAlias = (
+    forms.ScalarForm | forms.NonzeroCount | forms.LotSum | forms.LargeHoldingsSum
+)
 # Sums of float64 weights miss a bound by about this much, relative to the quantity's size.
 ROUNDING = 1e-12
 _AT_BOUND = 1e-8
@@ -54,13 +59,8 @@ class Evaluation:
 
 def cash_of(problem: Problem, weights: Vector) -> float:
     """1 - sum(w), placed exactly on zero or on a cash bound that it misses only by rounding."""
-    cash = 1.0 - float(weights.sum())
-    bounds = [
-        float(bound)
-        for limit in problem.limits
-        if limit.quantity.kind == "cash"
-        for bound in (limit.lower, limit.upper)
-    ]
+    cash = cash_weight(weights)
+    bounds = [float(bound) for x in problem.cash_limits.values() for bound in (x.lower, x.upper)]
     return next((bound for bound in (0.0, *bounds) if abs(cash - bound) <= ROUNDING), cash)
 
 
@@ -106,8 +106,9 @@ def evaluate(
         sums = problem.tax.tax, problem.tax.gain
         realised = realised or Realised(*(form.value(weights) for form in sums))
         known["realized_gain"] = realised.gain
+    portfolio = _Portfolio(problem, weights, known, figures.worst_case_risk)
     states = [
-        _state(problem, limit, form, weights, known, figures.worst_case_risk)
+        _STATES[form](portfolio, limit, form)
         for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
     ]
     penalty = sum(
@@ -127,17 +128,17 @@ def evaluate(
         case "max_sharpe":
             value = (net - riskless_return(problem)) / risk if risk > 0 else 0.0
         case "min_scenario_risk":
-            value = -problem.aim.value(weights) - charges
+            value = -problem.objective_risk.value(weights) - charges
         # Until it is solved a hierarchy has no target, and only its limits' values mean anything.
         case "hierarchical" if objective.distance == "relative" and problem.target is not None:
             value = -problem.relative_distance.value(weights) - charges
         case "hierarchical":
-            value = -(problem.aim.value(weights) ** 2) - charges
+            value = -(problem.objective_risk.value(weights) ** 2) - charges
         case "risk_budget":
             assert objective.budgets is not None
             # Orders may leave an asset out, and their objective must still be a number.
-            logs = forms.LogSum(objective.budgets).value(np.maximum(weights, ROUNDING))
-            value = -risk - objective.budget_price * logs - charges
+            logs = forms.LogBarrier(objective.budgets).value(np.maximum(weights, ROUNDING))
+            value = -risk - objective.barrier_weight * logs - charges
     return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value, realised)
 
 
@@ -152,51 +153,74 @@ def broken_nonconvex(problem: Problem, evaluation: Evaluation) -> dict[int, Limi
     }
 
 
-def _state(
-    problem: Problem,
-    limit: Limit,
-    form: forms.Form,
-    weights: Vector,
-    known: dict[str, float],
-    risk: float,
-) -> LimitState:
-    """`known` has the quantities of some kinds, and `risk` is the objective's worst-case risk."""
-    if isinstance(form, forms.Each | forms.NonzeroSize):
-        return _per_asset_state(problem, limit, form, weights)
-    if isinstance(form, forms.GroupSums):
-        return _group_state(limit, form.values(weights))
-    if isinstance(form, forms.Risk) and form.key == (id(problem.risk), problem.objective.centre):
-        value = risk
-    else:
-        value = known[kind] if (kind := limit.quantity.kind) in known else form.value(weights)
-    unit = form.unit()
+class _Portfolio(NamedTuple):
+    """What the state of any limit is worked out from."""
+
+    problem: Problem
+    weights: Vector
+    known: dict[str, float]  # by kind, quantities that real orders make differ from their forms
+    risk: float  # the objective's worst-case risk
+
+
+def _risk_state(at: _Portfolio, limit: Limit, form: forms.Risk) -> LimitState:
+    same = form.key == (id(at.problem.risk), at.problem.objective.centre)
+    return _state_at(at.risk if same else form.value(at.weights), limit, form)
+
+
+def _single_state(at: _Portfolio, limit: Limit, form: SingleValued) -> LimitState:
+    kind = limit.quantity.kind
+    return _state_at(at.known[kind] if kind in at.known else form.value(at.weights), limit, form)
+
+
+def _state_at(value: float, limit: Limit, form: SingleValued) -> LimitState:
+    unit = form.scale()
     excess = max(value - float(limit.upper), float(limit.lower) - value)
     violation = excess if excess > ROUNDING * max(unit, abs(value)) else 0.0
     return LimitState(value, violation, excess >= -_AT_BOUND * unit)
 
 
-def _group_state(limit: Limit, values: Vector) -> LimitState:
+def _group_state(at: _Portfolio, limit: Limit, form: forms.GroupSums) -> LimitState:
+    values = form.values(at.weights)
     excess = np.maximum(values - limit.upper, limit.lower - values)
     violations = np.where(excess > ROUNDING * np.maximum(1.0, np.abs(values)), excess, 0.0)
     value, binding = float(values[excess.argmax()]), bool(excess.max() >= -_AT_BOUND)
     return LimitState(value, float(violations.sum()), binding, None, values, violations)
 
 
-def _per_asset_state(
-    problem: Problem, limit: Limit, form: forms.Each | forms.NonzeroSize, weights: Vector
-) -> LimitState:
-    values = form.values(weights)
+def _elementwise_state(at: _Portfolio, limit: Limit, form: forms.Elementwise) -> LimitState:
+    values = form.values(at.weights)
     excess = np.maximum(values - limit.upper, limit.lower - values)
-    if isinstance(form, forms.NonzeroSize):
-        excess[values == 0] = -inf
+    return _per_asset_state(at.problem, values, excess, form.size)
+
+
+def _minimum_size_state(at: _Portfolio, limit: Limit, form: forms.NonzeroSize) -> LimitState:
+    values = form.values(at.weights)
+    excess = np.maximum(values - limit.upper, limit.lower - values)
+    return _per_asset_state(at.problem, values, np.where(values == 0, -inf, excess), None)
+
+
+def _per_asset_state(
+    problem: Problem, values: Vector, excess: Vector, divisors: Vector | None
+) -> LimitState:
+    """`excess` is how far each value is past its bound. A value that was divided by a small
+    volume has its rounding error enlarged with it."""
     if problem.frozen is not None:
         excess[problem.frozen] = -inf
     tightest = int(excess.argmax())
-    noise = ROUNDING
-    if isinstance(form, forms.Each) and form.size is not None:
-        noise /= min(1.0, float(form.size[tightest]))
+    noise = ROUNDING if divisors is None else ROUNDING / min(1.0, float(divisors[tightest]))
     value, worst = float(values[tightest]), float(excess[tightest])
     if worst <= noise:
-        return LimitState(value, 0.0, worst >= -noise, np.zeros(weights.size))
+        return LimitState(value, 0.0, worst >= -noise, np.zeros(values.size))
     violations = np.where(excess > noise, excess, 0.0)
     return LimitState(value, float(violations.sum()), True, violations)
+
+
+_STATES: forms.FormTable[Callable[[_Portfolio, Limit, Any], LimitState]] = forms.FormTable(
+    {
+        forms.Elementwise: _elementwise_state,
+        forms.NonzeroSize: _minimum_size_state,
+        forms.GroupSums: _group_state,
+        forms.Risk: _risk_state,
+        forms.Form: _single_state,
+    }
+)

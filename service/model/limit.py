@@ -14,7 +14,7 @@ import numpy as np
 from service.errors import listed
 from service.model import forms
 from service.model.arrays import Vector, names_where
-from service.model.own_terms import Centre
+from service.model.separable_terms import Centre
 from service.model.source import Source
 
 if TYPE_CHECKING:

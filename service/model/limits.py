@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 from service.errors import listed
 from service.model import forms
+from service.model.account import cash_form
 from service.model.arrays import Indices, Vector, filled, names_where
 from service.model.forms.scenario_risk import Measure, measure_name
 from service.model.limit import Limit, Quantity
-from service.model.own_terms import Centre
 from service.model.risk import RiskModel
+from service.model.separable_terms import Centre
 
 if TYPE_CHECKING:
     from service.model.problem import Problem
@@ -21,8 +22,8 @@ class Weight(Quantity):
     noun = "weights"
     per_asset = True
 
-    def form(self, problem: "Problem") -> forms.Each:
-        return forms.Each(problem.centres[self.centre])
+    def form(self, problem: "Problem") -> forms.Elementwise:
+        return forms.Elementwise(problem.centres[self.centre])
 
 
 class Trade(Quantity):
@@ -31,8 +32,8 @@ class Trade(Quantity):
     noun = "trades"
     per_asset = True
 
-    def form(self, problem: "Problem") -> forms.Each:
-        return forms.Each(problem.holdings)
+    def form(self, problem: "Problem") -> forms.Elementwise:
+        return forms.Elementwise(problem.holdings)
 
 
 class Participation(Quantity):
@@ -40,16 +41,16 @@ class Participation(Quantity):
     of_trades = True
     per_asset = True
 
-    def form(self, problem: "Problem") -> forms.Each:
+    def form(self, problem: "Problem") -> forms.Elementwise:
         assert problem.costs.volume is not None
-        return forms.Each(problem.holdings, problem.costs.volume)
+        return forms.Elementwise(problem.holdings, problem.costs.volume)
 
 
 class Cash(Quantity):
     kind = "cash"
 
     def form(self, problem: "Problem") -> forms.Linear:
-        return forms.Linear(filled(problem.size, -1.0), 1.0, cash=1.0)
+        return cash_form(problem.size)
 
 
 @dataclass(frozen=True)
@@ -57,9 +58,9 @@ class Leverage(Quantity):
     kind = "leverage"
     side: str = "gross"
 
-    def form(self, problem: "Problem") -> forms.OwnSum:
+    def form(self, problem: "Problem") -> forms.SeparableSum:
         ones, origin = filled(problem.size, 1.0), problem.centres[self.centre]
-        return forms.OwnSum.of_side(forms.SIDES[self.side], ones, self.centre, origin)
+        return forms.SeparableSum.of_side(forms.SIDES[self.side], ones, self.centre, origin)
 
     def subject(self, problem: "Problem", limit: Limit) -> str:
         return "leverage" if self.side == "gross" else f"{self.side} book"
@@ -72,10 +73,10 @@ class Turnover(Quantity):
     periodic = True
     side: str = "both"
 
-    def form(self, problem: "Problem") -> forms.OwnSum:
+    def form(self, problem: "Problem") -> forms.SeparableSum:
         side = forms.SIDES[{"both": "gross", "buy": "long", "sell": "short"}[self.side]]
         scales = filled(problem.size, 0.5 if self.side == "both" else 1.0)
-        return forms.OwnSum.of_side(side, scales, Centre.HOLDINGS, problem.holdings)
+        return forms.SeparableSum.of_side(side, scales, Centre.HOLDINGS, problem.holdings)
 
     def subject(self, problem: "Problem", limit: Limit) -> str:
         return {"both": "turnover", "buy": "sum of purchases", "sell": "sum of sales"}[self.side]
@@ -85,8 +86,13 @@ class TradingCost(Quantity):
     kind = "trading_cost"
     of_trades = True
 
-    def form(self, problem: "Problem") -> forms.OwnSum:
-        return problem.costs.of_trading(problem.holdings)
+    def form(self, problem: "Problem") -> forms.SeparableSum | forms.TradeCosts:
+        standard = problem.costs.of_trading(problem.holdings)
+        return (
+            forms.TradeCosts(problem.costs.other, problem.holdings, standard)
+            if problem.costs.other
+            else standard
+        )
 
 
 class EffectiveHoldings(Quantity):
@@ -95,13 +101,13 @@ class EffectiveHoldings(Quantity):
     fraction = False
     squared = True
 
-    def form(self, problem: "Problem") -> forms.OwnSum:
+    def form(self, problem: "Problem") -> forms.SeparableSum:
         origin = problem.centres[Centre.ZERO]
-        return forms.OwnSum(None, Centre.ZERO, origin, squares=filled(problem.size, 1.0))
+        return forms.SeparableSum(None, Centre.ZERO, origin, squares=filled(problem.size, 1.0))
 
 
 @dataclass(frozen=True)
-class Risk(Quantity):
+class Volatility(Quantity):
     kind = "risk"
     periodic = True
     part: str = "total"
@@ -123,7 +129,7 @@ class Risk(Quantity):
 
 
 @dataclass(frozen=True)
-class ScenarioRisk(Quantity):
+class ScenarioMeasure(Quantity):
     kind = "scenario_risk"
     particular = True
     measure: Measure
@@ -167,8 +173,10 @@ class ExpectedReturn(Quantity):
 class LiquidationCost(Quantity):
     kind = "liquidation_cost"
 
-    def form(self, problem: "Problem") -> forms.OwnSum:
-        return forms.OwnSum(problem.costs.half_spread, Centre.ZERO, problem.centres[Centre.ZERO])
+    def form(self, problem: "Problem") -> forms.SeparableSum:
+        return forms.SeparableSum(
+            problem.costs.half_spread, Centre.ZERO, problem.centres[Centre.ZERO]
+        )
 
 
 @dataclass(frozen=True)
@@ -176,15 +184,15 @@ class Concentration(Quantity):
     kind = "concentration"
     count: int
 
-    def form(self, problem: "Problem") -> forms.LargestSum:
-        return forms.LargestSum(min(self.count, problem.size))
+    def form(self, problem: "Problem") -> forms.SumOfLargest:
+        return forms.SumOfLargest(min(self.count, problem.size))
 
     def subject(self, problem: "Problem", limit: Limit) -> str:
         return f"weight in the {self.count} largest positions"
 
 
 @dataclass(frozen=True)
-class Linear(Quantity):
+class LinearExposure(Quantity):
     kind = "linear"
     fraction = False
     particular = True

@@ -8,7 +8,7 @@ import numpy as np
 from service.model import forms
 from service.model.arrays import Indices
 from service.model.limit import Limit, Quantity
-from service.model.own_terms import Centre
+from service.model.separable_terms import Centre
 
 if TYPE_CHECKING:
     from service.model.problem import Problem
@@ -62,14 +62,14 @@ class LargeHoldings(Quantity):
     by: str | None = None
     members: Indices | None = None  # each asset's group; -1 for none
 
-    def form(self, problem: "Problem") -> forms.LargeSum:
+    def form(self, problem: "Problem") -> forms.LargeHoldingsSum:
         # An asset in no group stands alone.
         members = np.full(problem.size, -1) if self.members is None else self.members.copy()
         alone = members < 0
         members[alone] = members.max() + 1 + np.arange(np.count_nonzero(alone))
         net, origin = forms.SIDES["net"], problem.centres[Centre.ZERO]
         groups = forms.GroupSums(members, int(members.max()) + 1, net, Centre.ZERO, origin)
-        return forms.LargeSum(groups, self.above)
+        return forms.LargeHoldingsSum(groups, self.above)
 
     def subject(self, problem: "Problem", limit: Limit) -> str:
         return f"sum of holdings{f' by {self.by!r}' if self.by else ''} above {self.above:g}"

@@ -7,11 +7,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from service.model import forms
 from service.model.arrays import Vector
 from service.model.costs import Costs
-from service.model.own_terms import OwnTerms
 from service.model.problem import Forecast, Problem
-from service.model.program import INTERNAL, Block, Box, Program, Row, Stages
+from service.model.program import INTERNAL, Block, Box, ObjectiveTerm, Program, Row, Stages
+from service.model.separable_terms import SeparableTerms
 from service.model.translation import to_program
 from service.model.widening import Widening, widened
 
@@ -68,7 +69,7 @@ class Plan:
 def _split(problem: Problem) -> tuple[Program, Program]:
     """What depends on the trades, and on the weights. Holdings of zero make a trade a weight."""
     held = to_program(replace(problem, objective=replace(problem.objective, trade_scale=0.0)))
-    own = OwnTerms.none(np.zeros((3, problem.size)))
+    own = SeparableTerms.none(np.zeros((3, problem.size)))
     problem.costs.of_trading(problem.holdings).add_to(own, problem.objective.trade_scale)
 
     def of_trades(part: Row | Block | Box) -> bool:
@@ -76,5 +77,10 @@ def _split(problem: Problem) -> tuple[Program, Program]:
             return isinstance(part, Box)  # on what is frozen
         return problem.limits[part.limit].quantity.of_trades
 
-    traded = Program(own, held.risk, 0.0, (), ()).with_parts(filter(of_trades, held.parts))
+    other = forms.TradeCosts(problem.costs.other, problem.holdings)
+    scale = problem.objective.trade_scale
+    terms = (ObjectiveTerm(other, scale),) if other.shapes and scale > 0 else ()
+    traded = Program(own, held.risk, 0.0, (), (), objective_terms=terms).with_parts(
+        filter(of_trades, held.parts)
+    )
     return traded, held.with_parts(part for part in held.parts if not of_trades(part))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from service.model.arrays import Mask, Matrix, Vector
 from service.model.costs import Costs
 from service.model.forms.scenario_risk import Measure
 from service.model.limit import Limit
-from service.model.own_terms import Centre
 from service.model.risk import RiskModel
 from service.model.scenarios import Scenarios
+from service.model.separable_terms import Centre
 from service.model.tax import Tax
 
+Form = TypeVar("Form", bound=forms.Form)
 Kind = Literal[
     "max_return", "min_variance", "max_sharpe", "min_scenario_risk", "risk_budget", "hierarchical"
 ]
@@ -41,7 +42,7 @@ class Objective:
     measure: Measure | None = None
     level: float = 0.95
     budgets: Vector | None = None  # they sum to one
-    budget_price: float = 0.0  # of their logarithms; the solve finds it
+    barrier_weight: float = 0.0  # of their logarithms; the solve finds it
     distance: Literal["tracking", "relative"] | None = None  # from the hierarchical weights
 
     @property
@@ -101,12 +102,22 @@ class Problem:
     def limit_forms(self) -> tuple[forms.Form, ...]:
         return tuple(limit.quantity.form(self) for limit in self.limits)
 
-    @property
-    def convex(self) -> bool:
-        return not self.has_charges and all(limit.quantity.convex for limit in self.limits)
+    def limits_of(self, kind: type[Form] | tuple[type[Form], ...]) -> list[tuple[int, Limit, Form]]:
+        """The limits whose form is of this class, each with its index and that form."""
+        pairs = enumerate(zip(self.limits, self.limit_forms, strict=True))
+        return [(index, limit, form) for index, (limit, form) in pairs if isinstance(form, kind)]
+
+    @cached_property
+    def cash_limits(self) -> dict[int, Limit]:
+        """By their index."""
+        return {i: limit for i, limit in enumerate(self.limits) if limit.quantity.kind == "cash"}
 
     @property
-    def has_charges(self) -> bool:
+    def convex(self) -> bool:
+        return not self.has_fees_or_tax and all(limit.quantity.convex for limit in self.limits)
+
+    @property
+    def has_fees_or_tax(self) -> bool:
         """Whether fixed fees or tax bear on the answer. A program leaves both out."""
         if self.tax is not None and self.objective.tax_scale > 0:
             return True
@@ -138,7 +149,7 @@ class Problem:
         return forms.ScenarioRisk.of(scenarios, measure, level, risk_free, benchmark)
 
     @cached_property
-    def aim(self) -> forms.Risk | forms.ScenarioRisk:
+    def objective_risk(self) -> forms.Risk | forms.ScenarioRisk:
         """The risk that the objective weighs."""
         objective = self.objective
         if objective.measure is not None:
@@ -147,12 +158,12 @@ class Problem:
         return self.worst_case_risk(centre)
 
     @cached_property
-    def relative_distance(self) -> forms.OwnSum:
+    def relative_distance(self) -> forms.SeparableSum:
         """The sum of (w_i - h_i)^2 / h_i, from the hierarchical weights h. An asset whose h_i is
         not positive has no term, since a rule fixes its weight."""
         assert self.target is not None
         squares = np.divide(1.0, self.target, out=np.zeros(self.size), where=self.target > 0)
-        return forms.OwnSum(None, self.centre_at(self.target), self.target, squares=squares)
+        return forms.SeparableSum(None, self.centre_at(self.target), self.target, squares=squares)
 
     def with_limits(self, *extra: Limit) -> Self:
         return replace(self, limits=(*self.limits, *extra))

@@ -8,14 +8,15 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf, sqrt
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from service.model import forms
 from service.model.arrays import Indices, Mask, Matrix, Vector, filled
-from service.model.own_terms import EVERYONE, IMPACT, KINKS, SLOPE, SQUARE, OwnTerms
+from service.model.separable_terms import ALL_ASSETS, IMPACT, KINKS, SLOPE, SQUARE, SeparableTerms
 
+Form = TypeVar("Form", bound=forms.Form)
 HARD_TOLERANCE = 1e-9
 NO_BOUND = 1e6  # a loose bound this many units away means none, and would only hurt accuracy
 INTERNAL = -1  # the `limit` of a row or box that the caller did not write
@@ -34,23 +35,23 @@ class Row(NamedTuple):
     lower: float
     upper: float
     priority: float
-    unit: float
+    scale: float
     limit: int
 
     @property
     def tolerance(self) -> float:
-        return hard_tolerance(self.unit)
+        return hard_tolerance(self.scale)
 
     def violation(self, value: float) -> float:
         return max(value - self.upper, self.lower - value, 0.0)
 
 
-class Charge(NamedTuple):
+class ObjectiveTerm(NamedTuple):
     """A term of the objective: price * form(w). Where rows are numbered 0, 1, 2, the charges are
     -1, -2, -3."""
 
-    form: forms.Risk | forms.ScenarioRisk | forms.LogSum
-    price: float
+    form: forms.Risk | forms.Nonseparable
+    coefficient: float
 
 
 class Box(NamedTuple):
@@ -94,7 +95,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Program:
-    own: OwnTerms
+    separable: SeparableTerms
     risk: forms.Risk
     risk_aversion: float
     rows: tuple[Row, ...]
@@ -102,15 +103,15 @@ class Program:
     blocks: tuple[Block, ...] = ()
     constant: float = 0.0  # the maximised objective is this minus the minimised one
     cash_return: float = 0.0
-    charges: tuple[Charge, ...] = ()
+    objective_terms: tuple[ObjectiveTerm, ...] = ()
 
     @property
     def size(self) -> int:
-        return self.own.slope.size
+        return self.separable.slope.size
 
     @property
     def centres(self) -> Matrix:
-        return self.own.places
+        return self.separable.centres
 
     @property
     def parts(self) -> tuple[Row | Block | Box, ...]:
@@ -121,9 +122,9 @@ class Program:
         return *self.rows, *self.blocks
 
     @cached_property
-    def terms(self) -> dict[int, Row | Charge]:
+    def terms(self) -> dict[int, Row | ObjectiveTerm]:
         """The rows and the charges, by their numbers."""
-        return dict(enumerate(self.rows)) | {~c: x for c, x in enumerate(self.charges)}
+        return dict(enumerate(self.rows)) | {~c: x for c, x in enumerate(self.objective_terms)}
 
     @cached_property
     def hard_bounds(self) -> tuple[Vector, Vector]:
@@ -140,35 +141,48 @@ class Program:
     @cached_property
     def risks(self) -> dict[forms.RiskKey, forms.Risk]:
         """The distinct risk terms."""
-        terms: tuple[Row | Charge, ...] = (*self.rows, *self.charges)
-        used = {x.form.key: x.form for x in terms if isinstance(x.form, forms.Risk)}
+        used = {form.key: form for form in self.forms_of(forms.Risk)}
         if self.risk_aversion > 0:
             used[self.risk.key] = self.risk
         return used
 
+    def rows_of(self, kind: type[Form] | tuple[type[Form], ...]) -> list[tuple[int, Row, Form]]:
+        """The rows whose form is of this class, each with its number and that form."""
+        return [(j, row, row.form) for j, row in enumerate(self.rows) if isinstance(row.form, kind)]
+
+    def forms_of(self, kind: type[Form] | tuple[type[Form], ...]) -> list[Form]:
+        """The forms of this class, in the rows and in the objective's terms."""
+        return [term.form for term in self.terms.values() if isinstance(term.form, kind)]
+
     @cached_property
-    def has_priced_terms(self) -> bool:
-        return bool(self.charges) or forms.ScenarioRisk in [type(row.form) for row in self.rows]
+    def has_nonseparable_terms(self) -> bool:
+        """Whether it has any that the dual Newton method cannot take. That method takes variances
+        and sums of the largest weights, and no other function of several weights."""
+        return bool(self.objective_terms) or any(
+            type(form) is not forms.SumOfLargest for _, _, form in self.rows_of(forms.Nonseparable)
+        )
 
     @cached_property
     def typical_slope(self) -> float:
         """Of the objective, without the soft limits."""
-        sizes = (np.vecdot(self.own.layers, self.own.layers) / self.size).tolist()
-        curvature = self.risk_aversion and self.risk_aversion * self.risk.unit() ** 2
+        sizes = (
+            np.vecdot(self.separable.coefficients, self.separable.coefficients) / self.size
+        ).tolist()
+        curvature = self.risk_aversion and self.risk_aversion * self.risk.scale() ** 2
         # What curves is taken at a tenth of its coefficient, as for a move of some percent.
         curved = 0.1 * max(sqrt(sizes[IMPACT]), 0.1 * sqrt(sizes[SQUARE]), curvature)
-        charged = (charge.price * charge.form.unit() for charge in self.charges)
+        charged = (charge.coefficient * charge.form.scale() for charge in self.objective_terms)
         return max(sqrt(sizes[SLOPE]), sqrt(sum(sizes[KINKS:]) / 3), curved, *charged)
 
     @cached_property
-    def unit(self) -> float:
+    def scale(self) -> float:
         """Solvers divide the objective by it."""
         if self.typical_slope:
             return self.typical_slope
-        soft = [part.priority * getattr(part, "unit", 1.0) for part in self.parts]
+        soft = [part.priority * getattr(part, "scale", 1.0) for part in self.parts]
         return max((priority for priority in soft if priority < inf), default=0.0) or 1.0
 
-    def penalties(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix | float:
+    def penalties(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix | float:
         """Each asset's, for being outside its soft boxes."""
         total: Matrix | float = 0.0
         for box in self.boxes:
@@ -199,21 +213,28 @@ class Program:
 
     def tilted(self, slopes: Vector) -> Self:
         """With these added to what it minimises."""
-        own = self.own.copy()
+        own = self.separable.copy()
         own.slope[:] += slopes
-        return replace(self, own=own)
+        return replace(self, separable=own)
 
     def without_objective(self) -> Self:
         """Only the hard limits."""
-        none = OwnTerms.none(self.centres)
-        bare = replace(self, own=none, risk_aversion=0.0, constant=0.0, cash_return=0.0, charges=())
+        none = SeparableTerms.none(self.centres)
+        bare = replace(
+            self,
+            separable=none,
+            risk_aversion=0.0,
+            constant=0.0,
+            cash_return=0.0,
+            objective_terms=(),
+        )
         return bare.with_parts(part for part in self.parts if part.priority == inf)
 
     def softened(self, priority: float, limits: Container[int] | None = None) -> Self:
         """Hard sums, or those of `limits`, cost `priority` per unit instead. With all of them so,
         the program is feasible while its boxes are."""
         return self.with_parts(
-            part._replace(priority=priority / getattr(part, "unit", 1.0))
+            part._replace(priority=priority / getattr(part, "scale", 1.0))
             if part.priority == inf
             and not isinstance(part, Box)
             and (limits is None or part.limit in limits)
@@ -227,8 +248,8 @@ class Program:
 Stages: TypeAlias = tuple[Program, ...]
 
 
-def unit_of(stages: Stages) -> float:
-    return max(x.typical_slope for x in stages) or max(x.unit for x in stages)
+def scale_of(stages: Stages) -> float:
+    return max(x.typical_slope for x in stages) or max(x.scale for x in stages)
 
 
 def by_stage(weights: Matrix) -> list[Vector]:

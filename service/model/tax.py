@@ -7,20 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.model.arrays import Indices, Mask, Matrix, Vector
+from service.model.account import Account, TaxLots
+from service.model.arrays import Mask, Matrix
 from service.model.forms import LotSum
 
 
-class Lots(NamedTuple):
-    ids: list[str]
-    assets: Indices
-    shares: Vector
-    basis: Vector  # per share
-    ages: Indices  # days since they were acquired
-    holding_periods: Indices  # in days; longer than the age, for one that was carried over
-
-
-class Rules(NamedTuple):
+class TaxRules(NamedTuple):
     date: datetime.date
     short_term_rate: float
     long_term_rate: float
@@ -30,11 +22,14 @@ class Rules(NamedTuple):
 
 @dataclass(frozen=True)
 class Tax:
-    lots: Lots
-    rules: Rules
-    prices: Vector
-    holdings: Vector
+    account: Account  # which has tax lots
+    rules: TaxRules
     barred: Mask  # sold at a loss so lately that they may not be bought
+
+    @property
+    def lots(self) -> TaxLots:
+        assert self.account.tax_lots is not None
+        return self.account.tax_lots
 
     @cached_property
     def tax(self) -> LotSum:
@@ -48,10 +43,10 @@ class Tax:
     @cached_property
     def _table(self) -> tuple[Matrix, Matrix, Matrix]:
         """Edges, gains and taxes, with each asset's lots in a column in their order of sale."""
-        lots, rules, size = self.lots, self.rules, self.prices.size
+        lots, rules, size = self.lots, self.rules, self.account.prices.size
         recent = (lots.ages <= rules.wash_sale_days) & (rules.wash_sale_days > 0)
         washed = np.bincount(lots.assets, recent, size)[lots.assets] > recent
-        gains = 1 - lots.basis / self.prices[lots.assets]
+        gains = 1 - lots.basis / self.account.prices[lots.assets]
         gains = np.where(washed, np.maximum(gains, 0), gains)
         long = lots.holding_periods > rules.long_term_days
         taxes = gains * np.where(long, rules.long_term_rate, rules.short_term_rate)
@@ -61,7 +56,7 @@ class Tax:
         left = np.zeros((depth + 1, size))
         left[np.arange(order.size) - firsts[owners], owners] = lots.shares[order]
         left = np.cumsum(left[::-1], axis=0)[::-1]
-        edges = self.holdings * (left / np.where(counts > 0, left[0], 1.0))
+        edges = self.account.weights * (left / np.where(counts > 0, left[0], 1.0))
         # An asset with fewer lots repeats its last one's rates, and so has no more kinks.
         places = np.minimum(np.arange(depth)[:, None], counts - 1) + firsts
         places[:, counts == 0] = order.size

@@ -14,6 +14,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
 from numpy.typing import ArrayLike
 
+from service.model.account import cash_weights
 from service.process_state import fork_safe_lock, ignoring_warnings
 from service.reports import ticks
 from service.reports.blocks import Chart
@@ -191,4 +192,4 @@ def holdings(title: str, x: np.ndarray, assets: Sequence[str], weights: np.ndarr
     largest, others = order[: len(_COLOURS)], order[len(_COLOURS) :]
     rest = {"(others)": weights[:, others].T} if others.size else {}
     named = {assets[i]: weights[:, i] for i in largest}
-    return areas(title, x, named, rest | {"(cash)": 1 - weights.sum(axis=1)})
+    return areas(title, x, named, rest | {"(cash)": cash_weights(weights)})

@@ -6,6 +6,7 @@ import numpy as np
 
 from api_schemas.rebalance import RebalanceResponse
 from api_schemas.results import Attribution, OptimizeResponse
+from service.model.account import cash_weight
 from service.model.wording import percent
 from service.reports.aim import Aim
 from service.reports.blocks import MOST_ROWS, Block, Charts, Folded, Grid, Tiles, first_of, show
@@ -56,7 +57,7 @@ def _blocks(answer: OptimizeResponse, aim: Aim) -> Iterator[Block]:
     shown = _largest(np.maximum(np.abs(before), np.abs(after)), _MOST_BARS)
     names = [*(answer.assets[i] for i in shown), "(cash)"]
     series = {
-        "Before": [*before[shown], 1 - before.sum()],
+        "Before": [*before[shown], cash_weight(before)],
         "After": [*after[shown], (answer.rounded or answer).cash],
     }
     title = "Weights before and after" + f", the largest {_MOST_BARS}" * (len(shown) == _MOST_BARS)

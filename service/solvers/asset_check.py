@@ -9,7 +9,7 @@ from math import inf, sqrt
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE
+from service.model.separable_terms import IMPACT, KINKS, SLOPE, SQUARE
 from service.solvers.jit import inner, kernel
 
 _AT_BOUND = 1e-12

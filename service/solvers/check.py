@@ -12,24 +12,24 @@ from math import isfinite
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.model.own_terms import LARGEST_WEIGHT
-from service.model.program import Box, Program, Stages, unit_of
+from service.model.program import Box, Program, Stages, scale_of
+from service.model.separable_terms import LARGEST_WEIGHT
 from service.solvers.asset_check import check_assets, value_assets
 from service.solvers.lagrangian import Lagrangian
-from service.solvers.solution import Candidate, CheckFailedError, Solution
+from service.solvers.solution import Candidate, CheckFailedError, Method, Solution
 
 # Of the size of the objective's terms.
 GAP_TOLERANCE = 1e-7
 _ROUNDING = 1e-13  # between a trade and the change in its weight
 
 
-def check(program: Program, candidate: Candidate, solver: str) -> Solution:
-    solution, gap, size = _examine(program, candidate, solver)
-    _require_small(gap, max(size, 0.01 * program.unit))
+def check(program: Program, candidate: Candidate, method: Method) -> Solution:
+    solution, gap, size = _examine(program, candidate, method)
+    _require_small(gap, max(size, 0.01 * program.scale))
     return solution
 
 
-def check_stages(stages: Stages, claims: Sequence[Candidate], solver: str) -> list[Solution]:
+def check_stages(stages: Stages, claims: Sequence[Candidate], method: Method) -> list[Solution]:
     """With the trades priced at their links, the stages come apart, and their gaps add up."""
     links = [claim.link for claim in claims[1::2]]
     examined = []
@@ -46,9 +46,9 @@ def check_stages(stages: Stages, claims: Sequence[Candidate], solver: str) -> li
                 links[period - 1] if period else None,
                 None if after is None else -after,
             )
-        examined.append(_examine(program, claim, solver, slopes, onward))
+        examined.append(_examine(program, claim, method, slopes, onward))
     solutions, gaps, sizes = zip(*examined, strict=True)
-    _require_small(sum(gaps), max(sum(sizes), 0.01 * unit_of(stages)))
+    _require_small(sum(gaps), max(sum(sizes), 0.01 * scale_of(stages)))
     return list(solutions)
 
 
@@ -60,14 +60,14 @@ def _require_small(gap: float, size: float) -> None:
 def _examine(
     program: Program,
     candidate: Candidate,
-    solver: str,
+    method: Method,
     linked: Vector | None = None,
     onward: Vector | None = None,
 ) -> tuple[Solution, float, float]:
     """With the gap, and the size of the objective's terms. The links' prices add to the slopes."""
-    weights, own = np.ascontiguousarray(candidate.weights), program.own
+    weights, own = np.ascontiguousarray(candidate.weights), program.separable
     linear, linear_size, charges, largest, within = value_assets(
-        own.layers, own.places, weights, *program.hard_bounds
+        own.coefficients, own.centres, weights, *program.hard_bounds
     )
     if not largest <= LARGEST_WEIGHT or not isfinite(sum(candidate.row_duals.tolist())):
         raise CheckFailedError("not finite")
@@ -80,7 +80,7 @@ def _examine(
             priced.own.slope[:] += slopes
     boxes = stacked(program.boxes, program.size)
     gain, box_penalty, box_duals = check_assets(
-        priced.own.layers, program.centres, boxes, weights, max(1.0, largest)
+        priced.own.coefficients, program.centres, boxes, weights, max(1.0, largest)
     )
     gap, charges = priced.gap + gain, charges + priced.penalty + box_penalty
     size = charges + priced.charged_size + linear_size
@@ -91,10 +91,10 @@ def _examine(
         row_duals=np.array(priced.row_duals),
         box_duals=box_duals,
         block_duals=priced.block_duals,
-        below=priced.below,
+        minorants=priced.below,
         budget_dual=priced.budget_dual,
-        prices=priced.own,
-        solver=solver,
+        lagrangian=priced.own,
+        method=method,
         iterations=candidate.iterations,
         cached=candidate.cached,
         onward=onward,

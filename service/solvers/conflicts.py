@@ -110,7 +110,7 @@ def widenings_at(program: Program, point: Vector) -> list[Widening]:
     for row in program.rows:
         value = row.form.value(point)
         sides = value < row.lower, value > row.upper
-        needs.append((Widening(row.limit, row.violation(value), *sides), row.unit))
+        needs.append((Widening(row.limit, row.violation(value), *sides), row.scale))
     for block in program.blocks:
         values = block.form.values(point)
         amount = float(block.violations(point).max())

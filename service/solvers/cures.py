@@ -47,11 +47,11 @@ def least_cure(program: Program, part: Row | Block | Box, options: SolveOptions)
 
 
 def _row_cure(rest: Program, row: Row, options: SolveOptions) -> Widening:
-    elastic = _with(rest, row._replace(priority=1 / row.unit))
+    elastic = _with(rest, row._replace(priority=1 / row.scale))
     value = row.form.value(solve_checked(elastic, options, persist=True).weights)
     if not row.violation(value):
         raise CheckFailedError("too narrow a miss to measure")
-    amount = padded(row.violation(value), row.unit)
+    amount = padded(row.violation(value), row.scale)
     return Widening(row.limit, amount, value < row.lower, value > row.upper)
 
 

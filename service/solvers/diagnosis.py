@@ -15,7 +15,7 @@ from service.errors import (
 )
 from service.model.arrays import names_where
 from service.model.problem import Problem
-from service.model.program import Program, Stages, unit_of
+from service.model.program import Program, Stages, scale_of
 from service.model.wording import labels
 from service.solvers.advice import ConflictError
 from service.solvers.conflicts import find_conflict
@@ -95,12 +95,12 @@ def refuse_unbounded(problem: Problem, stages: Stages, options: SolveOptions) ->
     within = tuple(x if s % 2 else x.with_box(-fence, fence) for s, x in enumerate(stages))
     solutions = solve_stages(within, options, persist=True)[::2]
     fenced = max(solutions, key=lambda x: np.abs(x.box_duals[-1]).max())
-    if np.abs(fenced.box_duals[-1]).max() <= 1e-10 * unit_of(stages):
+    if np.abs(fenced.box_duals[-1]).max() <= 1e-10 * scale_of(stages):
         return
     names = names_where(problem.assets, np.abs(fenced.weights) > _FENCE / 10)
     soft = [limit for limit in problem.limits if limit.soft]
     direction = fenced.weights / _FENCE
-    riskless = program.risk.model.variance(direction) <= 1e-5 * program.risk.unit() ** 2
+    riskless = program.risk.model.variance(direction) <= 1e-5 * program.risk.scale() ** 2
     if riskless:
         remedy = (
             "The risk model sees no risk in that position, so a risk limit cannot stop it: add "
@@ -108,7 +108,7 @@ def refuse_unbounded(problem: Problem, stages: Stages, options: SolveOptions) ->
         )
     else:
         remedy = "Add a hard risk, leverage or weight limit, or objective.risk_aversion"
-    if program.charges:
+    if program.objective_terms:
         remedy = "The scenarios show a gain without a loss there: add a weight or leverage limit"
     if soft:
         remedy += f"; or raise the priority of {labels(problem, soft)}"

@@ -6,8 +6,8 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.own_terms import OwnTerms
 from service.model.program import HARD_TOLERANCE, Block, Program, Row
+from service.model.separable_terms import SeparableTerms
 from service.solvers.solution import Candidate, CheckFailedError
 
 _MARGIN = 1e-8  # in a limit's unit: this near its bound, it may have a dual
@@ -20,7 +20,7 @@ class Lagrangian:
 
     def __init__(self, program: Program, candidate: Candidate) -> None:
         self._claim, self._weights = candidate, candidate.weights
-        self.own, self.budget_dual = program.own.copy(), program.cash_return
+        self.own, self.budget_dual = program.separable.copy(), program.cash_return
         self.gap = self.penalty = self.charged_size = 0.0
         self.below: dict[int, forms.Separable] = {}
         parts = {key: form.parts(self._weights) for key, form in program.risks.items()}
@@ -32,7 +32,7 @@ class Lagrangian:
             self._price_block(block, candidate.block_duals[b])
             for b, block in enumerate(program.blocks)
         )
-        for number, (charged, price) in enumerate(program.charges):
+        for number, (charged, price) in enumerate(program.objective_terms):
             value = self._value(charged)
             self.penalty += price * value
             self.charged_size += price * (abs(value) - value)
@@ -40,7 +40,7 @@ class Lagrangian:
         for key, form in program.risks.items():
             aversion = program.risk_aversion if key == program.risk.key else 0.0
             self.penalty += aversion * self._risks[key] ** 2
-            prices, dual = candidate.risk_prices.get(key), self._risk_duals[key]
+            prices, dual = candidate.risk_duals.get(key), self._risk_duals[key]
             self.gap += _price_risk(form, parts[key], prices, aversion, dual, self.own)
 
     def _value(self, form: forms.ScalarForm) -> float:
@@ -60,13 +60,14 @@ class Lagrangian:
         if isinstance(form, forms.Risk):
             self._risk_duals[form.key] += dual
             return
-        if isinstance(form, forms.Priced):
-            prices = self._claim.prices.get(number)
+        if isinstance(form, forms.Nonseparable):
+            prices = self._claim.form_duals.get(number)
             if not isfinite(value if prices is None else value + prices.sum()):
                 raise CheckFailedError("not finite")
-            form = form.below(None if prices is None else prices / dual, self._weights)
+            form = form.minorant(None if prices is None else prices / dual, self._weights)
             self.below[number] = form
             self.gap += dual * (value - form.value(self._weights))
+        assert isinstance(form, forms.Separable)
         form.add_to(self.own, dual)
         self.budget_dual -= dual * form.cash if isinstance(form, forms.Linear) else 0.0
 
@@ -94,7 +95,7 @@ class Lagrangian:
 def _penalty(row: Row, value: float) -> float:
     violation = row.violation(value)
     if row.priority < inf:
-        return row.priority * violation if violation > 1e-14 * row.unit else 0.0
+        return row.priority * violation if violation > 1e-14 * row.scale else 0.0
     if violation > row.tolerance:
         raise CheckFailedError("breaks a hard limit")
     return 0.0
@@ -102,7 +103,7 @@ def _penalty(row: Row, value: float) -> float:
 
 def _admissible(row: Row, value: float, dual: float) -> float:
     """Zero when slack, the priority when violated, and otherwise of the right sign and size."""
-    margin = _MARGIN * row.unit
+    margin = _MARGIN * row.scale
     if row.violation(value) > margin:
         return row.priority if value > row.upper else -row.priority
     highest = row.priority if value >= row.upper - margin else 0.0
@@ -116,7 +117,7 @@ def _price_risk(
     prices: Vector | None,
     aversion: float,
     dual: float,
-    own: OwnTerms,
+    own: SeparableTerms,
 ) -> float:
     """Bound h(r) = aversion r^2 + dual r below by prices'parts - h*(|prices|).
 

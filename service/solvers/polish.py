@@ -8,17 +8,17 @@ from scipy.linalg import lstsq
 
 from service.model import forms
 from service.model.arrays import Indices, Mask, Matrix, Vector
-from service.model.own_terms import Centre
 from service.model.program import Program, Row, Stages, by_stage
+from service.model.separable_terms import Centre
 from service.solvers.check import check_stages
-from service.solvers.solution import Candidate, CheckFailedError, Solution
+from service.solvers.solution import Candidate, CheckFailedError, Method, Solution
 
 _DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
 _MOST_MOVES = 8
 
 
 def polished(
-    stages: Stages, claims: Sequence[Candidate], solver: str, fineness: float
+    stages: Stages, claims: Sequence[Candidate], method: Method, fineness: float
 ) -> list[Solution]:
     """With the coarsest dust whose removal passes the check; `fineness` scales the sizes."""
     weights = np.array([claim.weights for claim in claims[::2]])
@@ -27,7 +27,7 @@ def polished(
     for dust in _DUST:
         points = zip(claims, _polish(stages, weights, max(fineness * dust, _DUST[-1])), strict=True)
         try:
-            return check_stages(stages, [replace(x, weights=point) for x, point in points], solver)
+            return check_stages(stages, [replace(x, weights=point) for x, point in points], method)
         except CheckFailedError as error:
             failure = error
     raise failure
@@ -55,7 +55,7 @@ def _targets(program: Program, weights: Vector, dust: float) -> Iterator[tuple[R
     for row in (*program.rows, *_groups_near_bounds(program, weights, dust)):
         value = row.form.value(weights)
         bound = row.upper if abs(value - row.upper) < abs(value - row.lower) else row.lower
-        near = abs(value - bound) <= dust * row.unit
+        near = abs(value - bound) <= dust * row.scale
         if near or (row.violation(value) > 0 and row.priority == np.inf):
             yield row, bound
 
@@ -72,10 +72,10 @@ def _equations(
     targets: list[tuple[Row, float]], weights: Vector, dust: float
 ) -> tuple[list[Vector], Vector]:
     """Gradients, and by how much each must move. What ties at a form's kink stays tied."""
-    gradients = [row.form.gradient(weights) / row.unit for row, _ in targets]
-    misses = [(bound - row.form.value(weights)) / row.unit for row, bound in targets]
+    gradients = [row.form.gradient(weights) / row.scale for row, _ in targets]
+    misses = [(bound - row.form.value(weights)) / row.scale for row, bound in targets]
     for row, _ in targets:
-        if isinstance(row.form, forms.LargestSum | forms.ScenarioRisk):
+        if isinstance(row.form, forms.SumOfLargest | forms.ScenarioRisk):
             slopes, differences = row.form.ties(weights, dust)
             gradients += list(slopes)
             misses += (-differences).tolist()
@@ -115,8 +115,8 @@ def _to_places(program: Program, weights: Vector, dust: float) -> tuple[Vector, 
     snapped = np.clip(weights, lower, upper)
     start, nearest = snapped.copy(), np.full(program.size, dust)
     stuck = np.zeros(program.size, dtype=bool)
-    for form, _ in program.charges:
-        if isinstance(form, forms.LogSum):
+    for form, _ in program.objective_terms:
+        if isinstance(form, forms.LogBarrier):
             lower = np.where(form.budgets > 0, np.maximum(lower, 1e-300), lower)
     for place in places:
         distance = np.abs(start - place)

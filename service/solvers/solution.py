@@ -6,9 +6,13 @@ from typing import Literal, NamedTuple, TypeAlias
 from service.deadline import Deadline
 from service.model.arrays import Matrix, Vector
 from service.model.forms import RiskKey, Separable
-from service.model.own_terms import OwnTerms
+from service.model.separable_terms import SeparableTerms
 
 SolverChoice: TypeAlias = Literal["auto", "structured", "clarabel", "osqp"]
+# The algorithms. All but the last two are our own, and answer under the name `structured`.
+# `unconstrained` is the optimum without limits or costs, if it passes the check as it stands.
+Method: TypeAlias = Literal["dual_newton", "interior_point", "unconstrained", "clarabel", "osqp"]
+STRUCTURED = "structured"
 
 
 class CheckFailedError(Exception):
@@ -38,9 +42,9 @@ class Candidate:
     iterations: int
     block_duals: dict[int, Vector] = field(default_factory=dict)  # by the block's index
     # The dual vector of each risk term's `parts`. Left out, it is taken from the weights.
-    risk_prices: dict[RiskKey, Vector] = field(default_factory=dict)
-    # For a row or charge of a `Priced` form, by its number: its dual, over the assets or scenarios.
-    prices: dict[int, Vector] = field(default_factory=dict)
+    risk_duals: dict[RiskKey, Vector] = field(default_factory=dict)
+    # For each `Nonseparable` term, by its number: the duals that select its minorant.
+    form_duals: dict[int, Vector] = field(default_factory=dict)
     cached: bool = False
     link: Vector | None = None  # for a stage of trades: the price of one more unit of each
 
@@ -63,15 +67,20 @@ class Solution:
     row_duals: Vector
     box_duals: Matrix  # (boxes, n), per unit of weight
     block_duals: tuple[Vector, ...]
-    below: dict[int, Separable]  # what stood for each row or charge of a `Priced` form
+    minorants: dict[int, Separable]  # what stood for each row or charge of a `Nonseparable` form
     budget_dual: float
-    prices: OwnTerms  # each asset's terms in the Lagrangian
-    solver: str
+    lagrangian: SeparableTerms  # each asset's terms in the Lagrangian
+    method: Method
     iterations: int
     cached: bool
     onward: Vector | None = None  # in a plan, what a unit of each weight costs in later periods
     fallbacks: int = 0  # attempts that failed before this one
     reason: str | None = None  # why the structured solver did not answer
+
+    @property
+    def solver(self) -> str:
+        """The name by which a request would choose the method."""
+        return self.method if self.method in ("clarabel", "osqp") else STRUCTURED
 
     @property
     def warm_start(self) -> WarmStart:

@@ -11,16 +11,18 @@ from service.errors import InvalidInputError
 from service.model.program import Program, Stages
 from service.solvers import conic
 from service.solvers.check import check
-from service.solvers.interior import solver as interior
+from service.solvers.dual_newton import solver as dual_newton
+from service.solvers.interior_point import solver as interior_point
 from service.solvers.polish import polished
 from service.solvers.solution import (
+    STRUCTURED,
     CheckFailedError,
     LooksUnsolvableError,
+    Method,
     Solution,
     SolveOptions,
     WarmStart,
 )
-from service.solvers.structured import solver as structured
 from service.solvers.tails import Claimer, on_working_sets
 
 
@@ -57,7 +59,7 @@ def solve_stages(
             reasons.append(str(error))
         else:
             options.deadline.on_result()
-            own = solutions[0].solver == structured.NAME
+            own = solutions[0].solver == STRUCTURED
             if own and not reasons:
                 return solutions
             reason = None if own else _why(stages, options, reasons)
@@ -67,9 +69,9 @@ def solve_stages(
 
 
 def _obstacle(solver: str, stages: Stages) -> str | None:
-    if solver == structured.NAME:
-        needed = interior.is_needed(stages)
-        return interior.uncovered(stages) if needed else structured.uncovered(stages[0])
+    if solver == STRUCTURED:
+        needed = interior_point.is_needed(stages)
+        return interior_point.uncovered(stages) if needed else dual_newton.uncovered(stages[0])
     if solver == "osqp":
         return next(filter(None, map(conic.solver.not_quadratic, stages)), None)
     return None
@@ -78,7 +80,7 @@ def _obstacle(solver: str, stages: Stages) -> str | None:
 def _why(stages: Stages, options: SolveOptions, failures: list[str]) -> str:
     if options.solver in ("clarabel", "osqp"):
         return f"options.solver asked for {options.solver}."
-    if obstacle := _obstacle(structured.NAME, stages):
+    if obstacle := _obstacle(STRUCTURED, stages):
         return f"The structured solver does not take {obstacle}."
     return f"The structured solver's answer did not pass the check: {failures[0]}."
 
@@ -88,30 +90,36 @@ def _attempts(
 ) -> Iterator[Callable[[], list[Solution]]]:
     """The chosen solver first, then the others."""
     deadline = options.deadline
-    for name in dict.fromkeys((options.solver, structured.NAME, "clarabel", "osqp")):
+    for name in dict.fromkeys((options.solver, STRUCTURED, "clarabel", "osqp")):
         if name == "auto" or _obstacle(name, stages):
             continue
-        if name != structured.NAME:
+        if name != STRUCTURED:
             for attempt in conic.solver.CLARABEL if name == "clarabel" else conic.solver.OSQP:
                 claimer = partial(conic.solver.claim, attempt, deadline)
-                yield partial(_from_inside, claimer, stages, warm, name)
-        elif interior.is_needed(stages):
-            yield partial(_from_inside, partial(interior.claim, deadline), stages, warm, name)
+                yield partial(_from_inside, claimer, stages, warm, attempt.solver)
+        elif interior_point.is_needed(stages):
+            yield partial(
+                _from_inside,
+                partial(interior_point.claim, deadline),
+                stages,
+                warm,
+                "interior_point",
+            )
         else:
             for start in (warm, None) if warm else (None,):
                 yield partial(_by_kernels, stages[0], start, deadline)
 
 
 def _by_kernels(program: Program, warm: WarmStart | None, deadline: Deadline) -> list[Solution]:
-    claim = structured.StructuredSolver(program).solve(warm, deadline)
-    return [check(program, claim, structured.NAME)]
+    claim = dual_newton.DualNewtonSolver(program).solve(warm, deadline)
+    return [check(program, claim, "dual_newton")]
 
 
 def _from_inside(
-    claimer: Claimer, stages: Stages, warm: WarmStart | None, name: str
+    claimer: Claimer, stages: Stages, warm: WarmStart | None, method: Method
 ) -> list[Solution]:
     size = stages[0].size
     start = warm.weights if warm else None
     # Our own method ends nearer to the optimum, and its dust is in proportion to the weights.
-    fineness = min(1.0, 10 / size) if name == structured.NAME else 1.0
-    return polished(stages, on_working_sets(claimer, stages, start), name, fineness)
+    fineness = min(1.0, 10 / size) if method == "interior_point" else 1.0
+    return polished(stages, on_working_sets(claimer, stages, start), method, fineness)

@@ -103,7 +103,7 @@ def on_working_sets(claimer: Claimer, stages: Stages, start: Vector | None) -> l
         for (s, _), tail in tails.items():
             tail.follow(claims[s].weights)
     for (s, number), tail in tails.items():
-        claims[s].prices[number] = tail.spread(claims[s].prices[number])
+        claims[s].form_duals[number] = tail.spread(claims[s].form_duals[number])
     return claims
 
 
@@ -137,8 +137,9 @@ def _with(stages: Stages, instead: _Forms) -> Stages:
             rows=tuple(
                 x._replace(form=instead.get((s, j), x.form)) for j, x in enumerate(stage.rows)
             ),
-            charges=tuple(
-                x._replace(form=instead.get((s, ~c), x.form)) for c, x in enumerate(stage.charges)
+            objective_terms=tuple(
+                x._replace(form=instead.get((s, ~c), x.form))
+                for c, x in enumerate(stage.objective_terms)
             ),
         )
         for s, stage in enumerate(stages)

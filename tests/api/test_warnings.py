@@ -9,7 +9,7 @@ from benchmarks.common import real_instances
 from service.api.examples import EXAMPLES
 from service.api.operations.context import Context, Resources
 from service.api.reading.document import validate
-from service.api.reading.study import read_study
+from service.api.reading.study.request import read_study
 from service.cli.paper import paper_requests
 from service.runtime.settings import Settings
 from tests.support.calls import (

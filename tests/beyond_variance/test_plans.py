@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.instances import factor_instance
-from service.solvers.interior import solver as interior
+from service.solvers.interior_point import solver as interior
 from tests.solving.test_duals import LIMITS, request_with
 from tests.support.calls import SOLVERS, changed, encode, example, optimize, refusal
 from tests.support.differential import compare

@@ -137,9 +137,9 @@ def test_any_prices_give_a_function_below_the_measure(measure):
     for _ in range(200):
         at, elsewhere = rng.normal(size=(2, 5))
         wild = rng.normal(0.5, 1, 60) * 10 ** rng.uniform(-3, 1)
-        assert form.below(None, at).value(at) == pytest.approx(form.value(at))
+        assert form.minorant(None, at).value(at) == pytest.approx(form.value(at))
         for prices in (None, wild, 1.5 * form._best_prices(form.losses(elsewhere))):
-            assert form.below(prices, at).value(elsewhere) <= form.value(elsewhere) + 1e-13
+            assert form.minorant(prices, at).value(elsewhere) <= form.value(elsewhere) + 1e-13
 
 
 @pytest.mark.parametrize("shorts", [False, True])

@@ -7,7 +7,7 @@ import pytest
 
 from api_schemas.optimize import OptimizeRequest
 from service.api.reading.document import read
-from service.api.reading.problem import read_rebalance
+from service.api.reading.optimize.request import read_rebalance
 from service.construction.nonconvex.moves import fit_counts
 from service.construction.nonconvex.pieces import Pieces
 from service.model.translation import to_program

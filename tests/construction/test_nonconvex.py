@@ -11,7 +11,7 @@ from api_schemas.optimize import OptimizeRequest
 from benchmarks.instances import factor_instance
 from benchmarks.mandate_requests import sampled
 from service.api.reading.document import read
-from service.api.reading.problem import read_rebalance
+from service.api.reading.optimize.request import read_rebalance
 from service.construction.nonconvex import strategy
 from service.construction.nonconvex.bound import Bounds, Choice
 from service.construction.nonconvex.local_model import prices_of

@@ -9,12 +9,12 @@ import pytest
 from benchmarks.mandate_requests import mandate, sampled
 from service.api.operations import optimize as operation
 from service.api.reading.document import read
-from service.api.reading.problem import read_rebalance
+from service.api.reading.optimize.request import read_rebalance
 from service.api.writing.problems import write_problem
 from service.deadline import Deadline
 from service.errors import MarkowitzError, TimeLimitError
 from service.model.translation import to_program
-from service.solvers.structured.solver import StructuredSolver
+from service.solvers.dual_newton.solver import DualNewtonSolver
 from tests.support.calls import INVESTED, LONG_ONLY, encode, frontier, optimize, plain
 
 ENOUGH = 10**5
@@ -126,4 +126,4 @@ def test_the_kernels_watch_the_clock_themselves():
     request = read(operation.OptimizeRequest, encode(mandate("plain", 0, 120)))
     program = to_program(read_rebalance(request, None).problem)
     with pytest.raises(TimeLimitError):
-        StructuredSolver(program).solve(None, Deadline.after(-1.0))
+        DualNewtonSolver(program).solve(None, Deadline.after(-1.0))

@@ -110,9 +110,9 @@ def test_the_caches_name_covers_the_files_that_constants_come_from():
     covered = {
         path.relative_to(ROOT).as_posix() for path in kernel_cache.kernel_sources(ROOT / "service")
     }
-    assert {"service/solvers/asset_check.py", "service/solvers/structured/state.py"} <= covered
-    assert "service/solvers/structured/groups.py" in covered  # only through other files
-    assert "service/model/own_terms.py" in covered
+    assert {"service/solvers/asset_check.py", "service/solvers/dual_newton/state.py"} <= covered
+    assert "service/solvers/dual_newton/groups.py" in covered  # only through other files
+    assert "service/model/separable_terms.py" in covered
     assert not any(path.startswith("service/api") for path in covered)
 
 

@@ -8,17 +8,17 @@ import pytest
 from api_schemas.optimize import OptimizeRequest
 from benchmarks.instances import packed
 from service.api.reading.document import validate
-from service.api.reading.problem import read_rebalance
+from service.api.reading.optimize.request import read_rebalance
 from service.deadline import Deadline
 from service.model.translation import to_program
 from service.solvers import check as checking
 from service.solvers.asset_check import check_assets, value_assets
 from service.solvers.check import check
 from service.solvers.conic import solver as conic
+from service.solvers.dual_newton.assets import segments
+from service.solvers.dual_newton.iterate import iterate
+from service.solvers.dual_newton.solver import DualNewtonSolver
 from service.solvers.solution import CheckFailedError
-from service.solvers.structured.assets import segments
-from service.solvers.structured.iterate import iterate
-from service.solvers.structured.solver import StructuredSolver
 from tests.support.calls import changed, example, optimize, plain, refusal
 from tests.support.instances import random_request
 from tests.support.markets import run, study_request
@@ -31,7 +31,7 @@ def program_of(request):
 
 def test_wrong_claims_are_refused():
     program = program_of(example("long_only"))
-    claim = StructuredSolver(program).solve(None, Deadline())
+    claim = DualNewtonSolver(program).solve(None, Deadline())
     assert check(program, claim, "").gap < 1e-12
     wrong = [
         (replace(claim, weights=np.array([0.2, 0.3, 0.05, 0.3, 0.15])), "gap"),
@@ -52,7 +52,7 @@ def test_the_gap_bounds_the_loss_of_any_portfolio(seed, monkeypatch):
     request["limits"] = [limit | {"priority": 1e-3} for limit in request["limits"]]
     request["limits"].append({"kind": "weight", "min": -0.5, "max": 0.5})
     program, reference = program_of(request), Reference(request)
-    best, claim = reference.solve(), StructuredSolver(program).solve(None, Deadline())
+    best, claim = reference.solve(), DualNewtonSolver(program).solve(None, Deadline())
     rng = np.random.default_rng(seed)
     for size in (1e-4, 1e-2, 0.3):
         weights = np.clip(claim.weights + rng.normal(0, size, program.size), -0.5, 0.5)
@@ -63,13 +63,13 @@ def test_the_gap_bounds_the_loss_of_any_portfolio(seed, monkeypatch):
 
 
 def spoil_structured(monkeypatch):
-    honest = StructuredSolver.solve
+    honest = DualNewtonSolver.solve
 
     def lying(self, *arguments):
         claim = honest(self, *arguments)
         return replace(claim, weights=claim.weights[::-1].copy())
 
-    monkeypatch.setattr(StructuredSolver, "solve", lying)
+    monkeypatch.setattr(DualNewtonSolver, "solve", lying)
 
 
 def test_a_wrong_structured_answer_falls_back(monkeypatch):
@@ -105,8 +105,8 @@ def test_a_solver_that_cannot_take_the_problem(solver, limit, obstacle):
 
 def test_a_warm_start_reaches_the_same_answer_sooner():
     program = program_of(example("benchmark_tracking"))
-    cold = check(program, StructuredSolver(program).solve(None, Deadline()), "")
-    warm = check(program, StructuredSolver(program).solve(cold.warm_start, Deadline()), "")
+    cold = check(program, DualNewtonSolver(program).solve(None, Deadline()), "")
+    warm = check(program, DualNewtonSolver(program).solve(cold.warm_start, Deadline()), "")
     assert warm.weights == pytest.approx(cold.weights, abs=1e-9)
     assert warm.iterations < cold.iterations / 2
 

@@ -4,13 +4,17 @@ import numpy as np
 
 from api_schemas import forecasts as schemas
 from service.api.reading.arrays import MatrixValue, Universe
-from service.api.reading.characteristics import read_characteristics
-from service.api.reading.estimators import read_covariance_spec, read_historical, unused_options
-from service.api.reading.market import Histories, priced_rows
-from service.api.reading.price_moves import check_price_moves
-from service.api.reading.returns import check_returns
-from service.api.reading.risk import require_dense_size
-from service.api.reading.units import check_half_life
+from service.api.reading.forecasts.characteristics import read_characteristics
+from service.api.reading.forecasts.estimators import (
+    read_covariance_spec,
+    read_historical,
+    unused_options,
+)
+from service.api.reading.forecasts.returns import check_returns
+from service.api.reading.optimize.risk_model import require_dense_size
+from service.api.reading.plausibility.price_moves import check_price_moves
+from service.api.reading.plausibility.units import check_half_life
+from service.api.reading.study.market import Histories, priced_rows
 from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError, listed
 from service.forecasts.covariance.estimator import FACTOR_METHODS, Characteristics

@@ -6,16 +6,16 @@ import numpy as np
 
 from api_schemas import forecasts as schemas
 from api_schemas import sizes
-from service.api.reading import units
 from service.api.reading.arrays import MatrixValue, Universe
-from service.api.reading.estimators import (
+from service.api.reading.forecasts.estimators import (
     SYNTHETIC_WARNING,
     read_black_litterman,
 )
-from service.api.reading.market import Histories
-from service.api.reading.price_moves import check_price_moves
-from service.api.reading.risk import ModelLookup, read_risk_model
-from service.api.reading.study_plausibility import check_forecasts, check_views
+from service.api.reading.optimize.risk_model import ModelLookup, read_risk_model
+from service.api.reading.plausibility import units
+from service.api.reading.plausibility.price_moves import check_price_moves
+from service.api.reading.plausibility.study import check_forecasts, check_views
+from service.api.reading.study.market import Histories
 from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError
 from service.forecasts import means

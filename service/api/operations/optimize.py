@@ -9,12 +9,11 @@ from api_schemas import sizes
 from api_schemas.optimize import FrontierRequest, OptimizeRequest
 from api_schemas.problems import Relaxation
 from api_schemas.results import FrontierPoint, FrontierResponse, OptimizeResponse
-from service.api.reading.problem import Rebalance, read_rebalance
-from service.api.reading.risk import ModelLookup
+from service.api.reading.optimize.request import Rebalance, read_rebalance
+from service.api.reading.optimize.risk_model import ModelLookup
 from service.api.writing.attribution import write_attribution
 from service.api.writing.problems import write_relaxation
 from service.api.writing.results import answer_fields, solver_notices, target_fields, write_optimum
-from service.construction.account import Account
 from service.construction.frontier import Frontier, Point, frontier, giving_way
 from service.construction.last_check import require_rules
 from service.construction.optimize import optimize
@@ -25,6 +24,7 @@ from service.construction.orders.rounding import round_to_lots
 from service.construction.surprises import evident_surprises, surprises
 from service.deadline import Deadline
 from service.errors import Change, InfeasibleError, InvalidInputError, TooLargeError
+from service.model.account import Account
 from service.model.arrays import Vector
 from service.model.evaluation import evaluate
 from service.model.notice import Notice, carried, first_of_each

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from api_schemas.plans import PlannedPeriod, PlanRequest, PlanResponse
 from service.api.operations.optimize import orders_of, write_relaxed
-from service.api.reading.plan import read_plan
-from service.api.reading.risk import ModelLookup
+from service.api.reading.optimize.periods import read_plan
+from service.api.reading.optimize.risk_model import ModelLookup
 from service.api.writing.results import (
     answer_fields,
     optimum_fields,

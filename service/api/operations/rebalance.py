@@ -8,9 +8,9 @@ from api_schemas import sizes
 from api_schemas.rebalance import RebalanceRequest, RebalanceResponse
 from api_schemas.results import OptimizeResponse, Summary
 from service.api.operations.optimize import answer_rebalance
-from service.api.reading.problem import Rebalance
-from service.api.reading.rebalance import Decision, read_decision
-from service.api.reading.risk import ModelLookup
+from service.api.reading.optimize.request import Rebalance
+from service.api.reading.optimize.risk_model import ModelLookup
+from service.api.reading.study.rebalance import Decision, read_decision
 from service.api.writing.by_asset import without_last_asset
 from service.api.writing.summary import write_summary
 from service.backtest.calendar import Clock

@@ -7,9 +7,9 @@ import numpy as np
 
 from api_schemas.risk_models import RiskData, RiskModelUpload, StoredRiskModel
 from service.api.reading.arrays import Universe, matrix
-from service.api.reading.risk import read_risk_data
-from service.api.reading.scenarios import covariance_of, read_scenario_data
-from service.api.reading.units import check_volatility, median
+from service.api.reading.optimize.risk_model import read_risk_data
+from service.api.reading.optimize.scenarios import covariance_of, read_scenario_data
+from service.api.reading.plausibility.units import check_volatility, median
 from service.api.writing.records import write_model
 from service.api.writing.results import answer_fields
 from service.model.notice import Notice

@@ -10,18 +10,18 @@ from typing import Any, TypeAlias, TypeVar
 
 from api_schemas import backtest_results as results
 from api_schemas import backtests as requests
-from service.api.reading.limits import limit_names
-from service.api.reading.market import row_within
-from service.api.reading.risk import ModelLookup
-from service.api.reading.study import Prepared, read_study
-from service.api.reading.tuning import read_plan, read_rules, require_valid_changes
+from service.api.reading.optimize.limits import limit_names
+from service.api.reading.optimize.risk_model import ModelLookup
+from service.api.reading.study.market import row_within
+from service.api.reading.study.request import Prepared, read_study
+from service.api.reading.study.tuning import read_plan, read_rules, require_valid_changes
 from service.api.writing.problems import write_notices
 from service.api.writing.results import answer_fields
 from service.api.writing.runs import run_fields, run_notices, write_search
 from service.api.writing.settings import write_settings
 from service.backtest import outlook, tuning
 from service.backtest.calibration import calibrate
-from service.backtest.ledger import Ledger
+from service.backtest.record import RunRecord
 from service.backtest.risk_sources import SWEEP_CACHE_BYTES, Estimates
 from service.backtest.simulator import simulate
 from service.backtest.study import Progress, Study
@@ -169,12 +169,12 @@ def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
     return work
 
 
-def _common_fields(prepared: Prepared, ledger: Ledger, *notices: Notice) -> dict[str, Any]:
+def _common_fields(prepared: Prepared, ledger: RunRecord, *notices: Notice) -> dict[str, Any]:
     fields = answer_fields([*prepared.notices, *run_notices(ledger), *notices])
     return fields | run_fields(ledger) | {"assets": prepared.study.market.assets}
 
 
-def _only_in_what_if(base: Ledger, other: Ledger) -> list[Notice]:
+def _only_in_what_if(base: RunRecord, other: RunRecord) -> list[Notice]:
     known = {notice.code for notice in run_notices(base)}
     return [
         Notice(notice.code, f"In the what-if run: {notice.message}", "/what_if/changes")

@@ -13,8 +13,8 @@ from service.deadline import Deadline
 from service.errors import NotFoundError
 from service.model.risk import NamedRiskModel
 from service.solvers.asset_check import least_values
+from service.solvers.dual_newton.box_qp import solve_box_qp
 from service.solvers.kernel_cache import cache_folder, is_cached
-from service.solvers.structured.box_qp import solve_box_qp
 
 Say = Callable[[str], None]
 

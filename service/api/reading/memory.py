@@ -11,7 +11,7 @@ from api_schemas.optimize import FrontierRequest, OptimizeRequest
 from api_schemas.plans import PlanRequest
 from api_schemas.rebalance import RebalanceRequest
 from api_schemas.risk_models import RiskData, RiskModelUpload
-from service.api.reading.policy_rules import weights_source
+from service.api.reading.study.policy_rules import weights_source
 from service.errors import TooLargeError
 from service.runtime.settings import MIB
 

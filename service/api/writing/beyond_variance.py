@@ -5,8 +5,8 @@ import numpy as np
 from api_schemas.results import Allocation, ScenarioFigures
 from service.model.arrays import Vector
 from service.model.forms.scenario_risk import DEVIATIONS, DRAWDOWNS, TAILS
-from service.model.own_terms import Centre
 from service.model.problem import Problem
+from service.model.separable_terms import Centre
 
 
 def write_scenario_figures(problem: Problem, weights: Vector) -> ScenarioFigures | None:
@@ -38,5 +38,5 @@ def write_allocation(problem: Problem, weights: Vector) -> Allocation | None:
             tracking_error=tracking,
         )
     assert budgets is not None
-    price = problem.objective.budget_price
+    price = problem.objective.barrier_weight
     return Allocation(risk_shares=shares.tolist(), budgets=budgets.tolist(), budget_price=price)

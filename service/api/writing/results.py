@@ -7,7 +7,7 @@ import numpy as np
 
 from api_schemas import results
 from service import __version__
-from service.api.reading.problem import Rebalance
+from service.api.reading.optimize.request import Rebalance
 from service.api.writing.attribution import write_attribution
 from service.api.writing.limits import write_limit, write_value
 from service.api.writing.problems import write_notices
@@ -74,6 +74,7 @@ def write_solver(solved: Solved, objective: float, seconds: float) -> results.So
     solution = solved.solution
     return results.SolverReport(
         name=solution.solver,
+        method=solution.method,
         iterations=solution.iterations,
         gap=solved.gap,
         bound=objective + solved.gap,

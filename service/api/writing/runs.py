@@ -3,9 +3,9 @@
 from typing import Any
 
 from api_schemas import backtest_results as results
-from service.backtest.ledger import Ledger
 from service.backtest.market import Market
 from service.backtest.metrics import Metrics, metrics, of_benchmark, periods_per_year, yearly
+from service.backtest.record import RunRecord
 from service.backtest.tuning import Search, Trial
 from service.errors import listed
 from service.model.arrays import with_nulls
@@ -31,7 +31,7 @@ _SUMMARIES = {
 _ORDINARY = {*_SUMMARIES, "resumed", "bankrupt"}  # any other kind is the code of an error
 
 
-def run_fields(ledger: Ledger) -> dict[str, Any]:
+def run_fields(ledger: RunRecord) -> dict[str, Any]:
     series = results.Series(
         **{column: ledger[column].tolist() for column in _PLAIN_SERIES},
         dates=ledger.dates.tolist(),
@@ -63,7 +63,7 @@ def run_fields(ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def run_notices(ledger: Ledger) -> list[Notice]:
+def run_notices(ledger: RunRecord) -> list[Notice]:
     notices = []
     if held := ledger.infeasible_days + ledger.failed_days:
         first = next(event for event in ledger.events if event.kind not in _ORDINARY)

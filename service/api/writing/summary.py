@@ -8,8 +8,8 @@ from api_schemas.results import Figures, Summary
 from service.api.writing.beyond_variance import write_allocation, write_scenario_figures
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, performance
-from service.model.own_terms import Centre
 from service.model.problem import Problem
+from service.model.separable_terms import Centre
 
 
 def write_summary(problem: Problem, weights: Vector, evaluation: Evaluation) -> Summary:

@@ -17,8 +17,8 @@ from service.construction.nonconvex.pieces import Pieces
 from service.construction.nonconvex.variances import Variance
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
-from service.model.own_terms import LARGEST_WEIGHT, OwnTerms
 from service.model.program import Program, Row
+from service.model.separable_terms import LARGEST_WEIGHT, SeparableTerms
 from service.solvers.asset_check import least_values
 from service.solvers.check import stacked
 
@@ -30,7 +30,7 @@ class Prices:
     weights: Vector  # risk limits that are not among the variances are tangents here
     rows: Vector
     blocks: tuple[Vector, ...]
-    below: dict[int, forms.Separable]  # what stands for each row or charge of a `Priced` form
+    below: dict[int, forms.Separable]  # what stands for each row or charge of a `Nonseparable` form
     thetas: Vector  # by variance; with the next, the prices of its common and robust parts
     exposures: tuple[Vector, ...]
     counts: Vector
@@ -50,7 +50,7 @@ class Choice(NamedTuple):
 class Priced(NamedTuple):
     """The minimised Lagrangian is the sum of these."""
 
-    own: OwnTerms
+    own: SeparableTerms
     constants: Matrix  # (pieces, units)
     slopes: Matrix  # likewise; only groups have any
     offset: float
@@ -86,12 +86,12 @@ class Bounds:
         ends = self.ends[:, :, :size].copy()
         ends[0][~allowed[:, :size]] = inf
         least = (priced.slopes * self.ends).min(axis=0) + priced.constants
-        least[:, :size] += least_values(own.layers, own.places, self._boxes, ends, near)
+        least[:, :size] += least_values(own.coefficients, own.centres, self._boxes, ends, near)
         return np.where(allowed, least, inf)
 
     def priced(self, prices: Prices, choice: Choice, variances: bool = True) -> Priced:
         program, pieces, at = self.program, self.pieces, prices.weights
-        own, constants = program.own.copy(), pieces.fee_scale * pieces.fees
+        own, constants = program.separable.copy(), pieces.fee_scale * pieces.fees
         value = float(own.values(at).sum())  # of the Lagrangian at `at`, but for the pieces' parts
         covered = {j for variance in self.variances for j in variance.rows}
         for j, (row, dual) in enumerate(zip(program.rows, prices.rows.tolist(), strict=True)):
@@ -102,9 +102,9 @@ class Bounds:
                 constants = (
                     constants + dual * pieces.fees if row.limit in pieces.costed else constants
                 )
-        for number, (form, price) in enumerate(program.charges):
-            assert isinstance(form, forms.Priced)
-            value += _add(own, prices.below.get(~number) or form.below(None, at), price, at)
+        for number, (form, price) in enumerate(program.objective_terms):
+            assert isinstance(form, forms.Nonseparable)
+            value += _add(own, prices.below.get(~number) or form.minorant(None, at), price, at)
         for block, duals in zip(program.blocks, prices.blocks, strict=True):
             duals = _clipped(duals, block.lower, block.upper, block.priority)
             bounds = np.where(duals > 0, block.upper, np.where(duals < 0, block.lower, 0.0))
@@ -137,19 +137,20 @@ def _clipped(
     return np.minimum(np.maximum(duals, lowest), highest)
 
 
-def _add(own: OwnTerms, form: forms.Separable, price: float, at: Vector) -> float:
+def _add(own: SeparableTerms, form: forms.Separable, price: float, at: Vector) -> float:
     """Returns what that adds at `at`, as do the two below."""
     form.add_to(own, price)
     return price * form.value(at)
 
 
 def _add_row(
-    own: OwnTerms, row: Row, dual: float, at: Vector, below: forms.Separable | None
+    own: SeparableTerms, row: Row, dual: float, at: Vector, below: forms.Separable | None
 ) -> float:
     form, bound = row.form, dual * (row.upper if dual > 0 else row.lower)
-    if isinstance(form, forms.Priced):
-        form = below or form.below(None, at)
-    if isinstance(form, forms.Risk):
+    if isinstance(form, forms.Nonseparable):
+        form = below or form.minorant(None, at)
+    if not isinstance(form, forms.Separable):
+        assert isinstance(form, forms.Risk)
         parts, model = form.parts(at), form.model
         parts *= dual / (sqrt(parts @ parts) or inf)
         slopes = np.sqrt(model.specific) * parts[model.root.shape[1] : -1]
@@ -158,21 +159,26 @@ def _add_row(
 
 
 def _add_variance(
-    own: OwnTerms, variance: Variance, theta: float, prices: Vector, at: Vector
+    own: SeparableTerms, variance: Variance, theta: float, prices: Vector, at: Vector
 ) -> float:
     """theta r^2 / 2, of which the square of each common part p is at least 2 y p - y^2."""
     form, theta = variance.form, min(max(theta, variance.least), variance.most)
     if theta == 0:
         return 0.0
-    squares = forms.OwnSum(None, form.centre, form.origin, squares=form.model.specific)
+    squares = forms.SeparableSum(None, form.centre, form.origin, squares=form.model.specific)
     value = _add(own, squares, theta / 2, at) - float(prices @ prices) / (2 * theta)
     value += _add_parts(own, form, prices[:-1], max(prices[-1], 0.0), 0.0, at)
     return value - ((theta - variance.least) * variance.cap**2 / 2 if variance.rows else 0.0)
 
 
 def _add_parts(
-    own: OwnTerms, form: forms.Risk, common: Vector, robust: float, more: Vector | float, at: Vector
+    own: SeparableTerms,
+    form: forms.Risk,
+    common: Vector,
+    robust: float,
+    more: Vector | float,
+    at: Vector,
 ) -> float:
     sizes = robust * sqrt(form.uncertainty) * form.model.volatility
     slopes = form.model.root @ common + more
-    return _add(own, forms.OwnSum(sizes, form.centre, form.origin, slopes), 1.0, at)
+    return _add(own, forms.SeparableSum(sizes, form.centre, form.origin, slopes), 1.0, at)

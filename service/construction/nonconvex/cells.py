@@ -11,8 +11,8 @@ import numpy as np
 
 from service.construction.nonconvex.pieces import Pieces
 from service.model.arrays import Indices, Mask, Matrix, Vector
-from service.model.own_terms import IMPACT, SQUARE, Centre, OwnTerms
 from service.model.program import Program
+from service.model.separable_terms import IMPACT, SQUARE, Centre, SeparableTerms
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,13 @@ class Cells:
         """By unit, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1)
 
-    def terms(self, own: OwnTerms) -> Matrix:
+    def terms(self, own: SeparableTerms) -> Matrix:
         """(4, cells): a, b, c and d."""
         terms, count = np.zeros((4, self.unit.size)), np.searchsorted(self.unit, own.slope.size)
         assets, held, (a, b, c, d) = self.unit[:count], self.held[:count], terms[:, :count]
         a[:], b[:] = own.slope[assets] * held, own.slope[assets]
-        c[:], d[:] = own.layers[SQUARE, assets], own.layers[IMPACT, assets]
-        for kink, place in zip(own.kinks, own.places, strict=True):
+        c[:], d[:] = own.coefficients[SQUARE, assets], own.coefficients[IMPACT, assets]
+        for kink, place in zip(own.kinks, own.centres, strict=True):
             if kink.any():
                 slopes = kink[assets] * np.sign(self._inside[:count] - place[assets])
                 a += slopes * (held - place[assets])

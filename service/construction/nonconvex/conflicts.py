@@ -162,7 +162,7 @@ def _widest(problem: Problem, index: int) -> float:
         return float(problem.size)
     if isinstance(form, forms.NonzeroSize):
         return float(np.max(problem.limits[index].lower))
-    return _WIDEST * (form.unit() if isinstance(form, forms.ScalarForm) else 1.0)
+    return _WIDEST * (form.scale() if isinstance(form, forms.ScalarForm) else 1.0)
 
 
 def _cure(

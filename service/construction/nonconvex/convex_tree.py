@@ -57,7 +57,7 @@ class ConvexTree:
         def more(value: float) -> bool:
             if self.best is None:
                 return self._visits < max(most, _FEWEST_VISITS)
-            unit = self.best.program.unit * self.best.dual_scale
+            unit = self.best.program.scale * self.best.dual_scale
             enough = max((gap or 0.0) * abs(self.objective), tolerance(self.objective, unit) / 2)
             return value > self.objective + enough and (gap is not None or self._visits < most)
 

@@ -35,8 +35,8 @@ class Relaxation(NamedTuple):
 class Envelope:
     def __init__(self, bounds: Bounds, hints: list[Prices], deadline: Deadline, gap: float) -> None:
         """`gap` is a guess at what the choice of pieces costs."""
-        self._gap = max(gap, 1e-12 * bounds.program.unit)
-        self._bounds, self._deadline, self._unit = bounds, deadline, bounds.program.unit
+        self._gap = max(gap, 1e-12 * bounds.program.scale)
+        self._bounds, self._deadline, self._unit = bounds, deadline, bounds.program.scale
         sizes = np.abs(hints[-1].weights)
         position = float(sizes @ sizes / sizes.sum()) if sizes.any() else 1 / sizes.size
         self._multipliers = Multipliers(bounds, hints, position)

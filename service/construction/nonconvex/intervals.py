@@ -8,8 +8,8 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
-from service.model.own_terms import Centre
 from service.model.program import Program
+from service.model.separable_terms import Centre
 
 ZERO, KEEP = 0, 1  # the first two pieces are these points; intervals follow
 _SLACK = 1e-13
@@ -66,7 +66,7 @@ def implied_bounds(program: Program) -> tuple[Vector, Vector]:
         form = row.form
         if row.priority < inf or (np.isfinite(lower).all() and np.isfinite(upper).all()):
             continue
-        if isinstance(form, forms.OwnSum) and form.coefficients is not None:
+        if isinstance(form, forms.SeparableSum) and form.coefficients is not None:
             tilt = 0.0 if form.slopes is None else form.slopes
             with np.errstate(divide="ignore", invalid="ignore"):
                 upper = np.fmin(upper, form.origin + row.upper / (form.coefficients + tilt))

@@ -27,8 +27,8 @@ from service.construction.nonconvex.pieces import Pieces
 from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.own_terms import OwnTerms
 from service.model.program import Program, Row
+from service.model.separable_terms import SeparableTerms
 from service.solvers.highs import in_own_thread
 
 # While minimum sizes are under this share of the total, the other positions can make room for a
@@ -98,14 +98,14 @@ class Knapsack:
             return changed
         duals = model.prices.rows.copy()
         rows = {j: x for j, x in enumerate(elastic.rows) if isinstance(x.form, forms.Separable)}
-        imposed = sorted(rows, key=lambda j: -abs(duals[j]) * rows[j].unit)[:_MOST_ROWS]
+        imposed = sorted(rows, key=lambda j: -abs(duals[j]) * rows[j].scale)[:_MOST_ROWS]
         duals[imposed] = 0.0
-        costs = self._increase(model.own_terms(replace(model.prices, rows=duals)))
+        costs = self._increase(model.separable_terms(replace(model.prices, rows=duals)))
         costs += elastic.penalties(self._point, self._owner)
         costs -= elastic.penalties(self._weights[self._owner], self._owner)
         fees = self._pieces.fee_scale * self._changes(self._pieces.fees)
         constraints = [self._some_change(), *self._counts(), *(self._sum(rows[j]) for j in imposed)]
-        unit = _COST_UNIT * max(abs(model.solution.objective), _LEAST_SIZE * elastic.unit)
+        unit = _COST_UNIT * max(abs(model.solution.objective), _LEAST_SIZE * elastic.scale)
         taken = self._solve(np.append(fees, costs), constraints, unit, deadline)
         changed[self._asset[taken]] = self._piece[taken]
         return changed
@@ -133,7 +133,7 @@ class Knapsack:
         distinct = np.diff(points, axis=1, prepend=-inf) > 0
         return np.nonzero(distinct)[0], points[distinct]
 
-    def _increase(self, own: OwnTerms) -> Vector:
+    def _increase(self, own: SeparableTerms) -> Vector:
         """By how much each grid point raises its asset's terms."""
         return own.values(self._point, self._owner) - own.values(self._weights)[self._owner]
 
@@ -163,15 +163,15 @@ class Knapsack:
         """A separable row, in its own unit. A limit on trading costs counts the fees too."""
         assert isinstance(row.form, forms.Separable)
         pieces = self._pieces
-        row.form.add_to(own := OwnTerms.none(pieces.program.centres), 1.0)
+        row.form.add_to(own := SeparableTerms.none(pieces.program.centres), 1.0)
         fees = pieces.fees * (row.limit in pieces.costed)
         value = row.form.value(self._weights) + fees[self._pattern, pieces.units].sum()
         return _Constraint(
-            on_options=self._changes(fees) / row.unit,
-            on_points=self._increase(own) / row.unit,
-            lower=(row.lower - value) / row.unit,
-            upper=(row.upper - value) / row.unit,
-            penalty=row.priority * row.unit,
+            on_options=self._changes(fees) / row.scale,
+            on_points=self._increase(own) / row.scale,
+            lower=(row.lower - value) / row.scale,
+            upper=(row.upper - value) / row.scale,
+            penalty=row.priority * row.scale,
         )
 
     def _solve(

@@ -26,7 +26,7 @@ class Large(NamedTuple):
 
     @classmethod
     def of(
-        cls, index: int, limit: Limit, form: forms.LargeSum, program: Program, at: int
+        cls, index: int, limit: Limit, form: forms.LargeHoldingsSum, program: Program, at: int
     ) -> "Large":
         sums, above, most = form.groups, form.above, float(limit.upper)
         floor, ceiling = _range(sums, program)

@@ -10,7 +10,7 @@ from service.construction.nonconvex.bound import Bounds, Choice, Prices
 from service.construction.optimum import variance_price
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
-from service.model.own_terms import OwnTerms
+from service.model.separable_terms import SeparableTerms
 from service.solvers.solution import Solution
 
 _LEAST_CURVATURE = 0.05  # of a typical slope, over the largest weight
@@ -34,7 +34,7 @@ def prices_of(bounds: Bounds, solution: Solution, allowed: Mask) -> Prices:
         signs = (each.slopes(allowed.shape) * allowed).sum(axis=0) * (allowed.sum(axis=0) == 1)
         links[each.units] = duals[each.groups] + dual * signs[each.units]
     return Prices(
-        *(weights, rows, blocks, solution.below, np.array(thetas), tuple(exposures)),
+        *(weights, rows, blocks, solution.minorants, np.array(thetas), tuple(exposures)),
         *(np.zeros(2), gains, large, links),
     )
 
@@ -53,20 +53,20 @@ class LocalModel:
         self.curvature: Vector = np.zeros(program.size)
         for variance, theta in zip(bounds.variances, self.prices.thetas, strict=True):
             self.curvature += theta * variance.form.model.specific
-        self.floor = _LEAST_CURVATURE * program.unit / max(float(np.abs(self.weights).max()), 0.01)
+        self.floor = _LEAST_CURVATURE * program.scale / max(float(np.abs(self.weights).max()), 0.01)
         own_variance = model.specific if model.specific.any() else model.volatility**2
         self._wanted = np.maximum(self.theta * own_variance, self.floor)
 
-    def own_terms(self, prices: Prices) -> OwnTerms:
+    def separable_terms(self, prices: Prices) -> SeparableTerms:
         """The assets' terms in this model, were the sums priced so."""
         pieces = self._bounds.pieces
         everything = Choice(pieces.valid, pieces.fewest, pieces.caps)
         return self._curved(self._bounds.priced(prices, everything).own)
 
-    def _curved(self, own: OwnTerms) -> OwnTerms:
+    def _curved(self, own: SeparableTerms) -> SeparableTerms:
         """A copy, with the curvature that the priced terms lack added around the solution."""
         own, more = own.copy(), np.maximum(self._wanted - self.curvature, 0)
-        forms.OwnSum(None, 0, self.weights, squares=more).add_to(own, 0.5)
+        forms.SeparableSum(None, 0, self.weights, squares=more).add_to(own, 0.5)
         return own
 
     @cached_property

@@ -7,20 +7,22 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Matrix, Vector
-from service.model.own_terms import Centre, OwnTerms
 from service.model.program import Program
+from service.model.separable_terms import Centre, SeparableTerms
 
 
 def with_lot_places(program: Program, lots: forms.LotSum) -> Program:
     """The first lot begins at the holdings. Each other one gets a place, after those there are."""
-    own = OwnTerms.none(np.vstack((program.centres, lots.edges[1:-1])))
-    own.layers[: len(program.own.layers)] = program.own.layers
-    return replace(program, own=own)
+    own = SeparableTerms.none(np.vstack((program.centres, lots.edges[1:-1])))
+    own.coefficients[: len(program.separable.coefficients)] = program.separable.coefficients
+    return replace(program, separable=own)
 
 
 class LotTerms(NamedTuple):
-    exact: forms.Kinked  # with negative kinks
-    below: forms.Kinked  # convex: every loss is taken for nothing, and no gain's rate falls
+    exact: forms.PiecewiseLinear  # with negative kinks
+    below: (
+        forms.PiecewiseLinear
+    )  # convex: every loss is taken for nothing, and no gain's rate falls
 
     @classmethod
     def of(cls, lots: forms.LotSum, scale: float, places: Matrix) -> "LotTerms":
@@ -32,24 +34,26 @@ class LotTerms(NamedTuple):
 
     @property
     def cuts(self) -> Matrix:
-        return np.where(self.exact.own.kinks < 0, self.exact.own.places, np.inf)
+        return np.where(self.exact.separable.kinks < 0, self.exact.separable.centres, np.inf)
 
-    def within(self, lower: Vector, upper: Vector) -> forms.Kinked:
+    def within(self, lower: Vector, upper: Vector) -> forms.PiecewiseLinear:
         """Exact for each asset whose term is convex between its bounds, and else below it."""
-        exact, below, places = self.exact, self.below, self.exact.own.places
+        exact, below, places = self.exact, self.below, self.exact.separable.centres
         sides = np.where(places <= lower, 1.0, np.where(places >= upper, -1.0, 0.0))
-        bent = ((exact.own.kinks < 0) & (sides == 0)).any(axis=0)
-        own = OwnTerms(places, np.where(bent, below.own.layers, exact.own.layers))
+        bent = ((exact.separable.kinks < 0) & (sides == 0)).any(axis=0)
+        own = SeparableTerms(
+            places, np.where(bent, below.separable.coefficients, exact.separable.coefficients)
+        )
         straight = own.kinks * sides
         own.slope[:] += straight.sum(axis=0)
         own.kinks[:] *= sides == 0
         constants = np.where(bent, below.constants, exact.constants)
-        return forms.Kinked(own, constants - (straight * places).sum(axis=0))
+        return forms.PiecewiseLinear(own, constants - (straight * places).sum(axis=0))
 
 
-def _kinked(rates: Matrix, places: Matrix) -> forms.Kinked:
+def _kinked(rates: Matrix, places: Matrix) -> forms.PiecewiseLinear:
     """Each change of rate adds that times (edge - w)+, which is (|w - edge| - w + edge) / 2."""
-    own, halves = OwnTerms.none(places), np.diff(rates, axis=0, prepend=0.0) / 2
+    own, halves = SeparableTerms.none(places), np.diff(rates, axis=0, prepend=0.0) / 2
     own.kinks[Centre.HOLDINGS], own.kinks[len(places) - len(rates) + 1 :] = halves[0], halves[1:]
     own.slope[:] = -halves.sum(axis=0)
-    return forms.Kinked(own, (own.kinks * places).sum(axis=0))
+    return forms.PiecewiseLinear(own, (own.kinks * places).sum(axis=0))

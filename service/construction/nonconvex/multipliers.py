@@ -15,7 +15,7 @@ from service.construction.nonconvex.bound import Bounds, Choice, Prices
 from service.construction.nonconvex.cells import Cells
 from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.own_terms import OwnTerms
+from service.model.separable_terms import SeparableTerms
 
 _DEAREST = 1e4  # a hard sum's price, as in the search's solves
 _MOST_GROUPS = 150  # of one limit
@@ -76,7 +76,7 @@ class Multipliers:
 
     def packed(self, prices: Prices) -> Vector:
         values = [_entry(prices, slot)[slot.place[-1]] for slot in self.slots]
-        scaled: Vector = np.array(values) * self._units / self._program.unit
+        scaled: Vector = np.array(values) * self._units / self._program.scale
         return np.asarray(np.clip(scaled, self._low, self._high))
 
     def unpacked(self, vector: Vector, rest: Prices) -> Prices:
@@ -90,7 +90,7 @@ class Multipliers:
         for array, index in entries:
             array[index] = 0.0
         for (array, index), value in zip(
-            entries, vector * self._program.unit / self._units, strict=True
+            entries, vector * self._program.scale / self._units, strict=True
         ):
             array[index] += value
         return prices
@@ -100,7 +100,7 @@ class Multipliers:
         unpriced = self.unpacked(np.zeros(len(self.slots)), rest)
         priced = self._bounds.priced(unpriced, choice, variances=False)
         terms = self.cells.terms(priced.own) + self.cells.by_piece(priced.constants, priced.slopes)
-        return (terms + self.cells.penalties(self._program)) / self._program.unit
+        return (terms + self.cells.penalties(self._program)) / self._program.scale
 
     def _where(self, field: str, *index: int) -> Indices:
         found = (x.field == field and x.place[: len(index)] == index for x in self.slots)
@@ -110,20 +110,22 @@ class Multipliers:
         program, pieces = self._program, self._pieces
         sums = [program.risk, *(part.form for part in program.sums)]
         kinked = {getattr(form, "centre", 0) for form in sums}
-        owns = [x.exact.own for x in (pieces.tax, *(gain.terms for gain in pieces.gains)) if x]
-        for own in (program.own, *owns):
+        owns = [
+            x.exact.separable for x in (pieces.tax, *(gain.terms for gain in pieces.gains)) if x
+        ]
+        for own in (program.separable, *owns):
             kinked |= set(np.flatnonzero(own.kinks.any(axis=1)).tolist())
         return sorted(kinked)
 
     def _terms(self, form: forms.Separable) -> tuple[Matrix, float]:
         """On the cells; and the constant that those leave out."""
-        form.add_to(own := OwnTerms.none(self._program.centres), 1.0)
+        form.add_to(own := SeparableTerms.none(self._program.centres), 1.0)
         zero = self._program.centres[0]
         return self.cells.terms(own), form.value(zero) - float(own.values(zero).sum())
 
     def _add_common(self, v: int, form: forms.Risk) -> None:
         for f, column in enumerate(form.model.root.T):
-            slot = Slot("exposures", (v, f), form.unit(), column @ form.origin, -inf, inf)
+            slot = Slot("exposures", (v, f), form.scale(), column @ form.origin, -inf, inf)
             self._lines.append((slot, self._pieces.padded(column)))
 
     def _add_links(self, hints: list[Prices]) -> None:
@@ -137,7 +139,7 @@ class Multipliers:
     def _add_rows(self) -> None:
         for j, row in enumerate(self._program.rows):
             if isinstance(row.form, forms.Separable):
-                ends = row.lower, row.upper, row.priority, row.unit
+                ends = row.lower, row.upper, row.priority, row.scale
                 self._add_sum("rows", (j,), row.form, *ends, row.limit in self._pieces.costed)
 
     def _add_groups(self, hints: list[Prices]) -> None:
@@ -152,15 +154,15 @@ class Multipliers:
 
     def _add_variances(self) -> None:
         for v, (form, least, most, cap, _) in enumerate(self._bounds.variances):
-            model, unit, scale = form.model, form.unit(), form.unit() ** 2 / self._program.unit
-            squares = forms.OwnSum(None, form.centre, form.origin, squares=model.specific / 2)
+            model, unit, scale = form.model, form.scale(), form.scale() ** 2 / self._program.scale
+            squares = forms.SeparableSum(None, form.centre, form.origin, squares=model.specific / 2)
             terms, constant = self._terms(squares)
             low, bound = least * scale or _LEAST_THETA, cap**2 / 2 if cap < inf else 0.0
             high = max(min(most * scale, _DEAREST * unit / cap if cap < inf else inf), low)
             self._curves.append((Slot("thetas", (v,), unit**2, bound - constant, low, high), terms))
             if form.uncertainty:
                 sizes = sqrt(form.uncertainty) * model.volatility
-                terms, _ = self._terms(forms.OwnSum(sizes, form.centre, form.origin))
+                terms, _ = self._terms(forms.SeparableSum(sizes, form.centre, form.origin))
                 slot = Slot("exposures", (v, model.root.shape[1]), unit, 0.0, 0.0, inf)
                 self._curves.append((slot, terms))
 
@@ -187,7 +189,7 @@ class Multipliers:
         unit: float,
         with_fees: bool = False,
     ) -> None:
-        most = min(priority * unit / self._program.unit, _DEAREST)
+        most = min(priority * unit / self._program.scale, _DEAREST)
         if isinstance(form, forms.Linear):
             target, terms, constant = (
                 self._lines,

@@ -15,9 +15,9 @@ from service.construction.nonconvex.large import Large
 from service.construction.nonconvex.lots import LotTerms, with_lot_places
 from service.model import forms
 from service.model.arrays import Indices, Mask, Matrix, Vector
-from service.model.own_terms import Centre
 from service.model.problem import Problem
 from service.model.program import Program, Row
+from service.model.separable_terms import Centre
 
 RELAXED = -1  # in a pattern, a unit that is undecided
 
@@ -76,7 +76,7 @@ class Pieces:
             elif isinstance(form, forms.LotSum) and limit.upper < inf and limit.priority:
                 terms = LotTerms.of(form, 1.0, self.program.centres)
                 self.gains.append(Gain(terms, float(limit.upper), limit.priority, index))
-            elif isinstance(form, forms.LargeSum) and limit.upper < inf:
+            elif isinstance(form, forms.LargeHoldingsSum) and limit.upper < inf:
                 at = self.large[-1].units.stop if self.large else self.size
                 self.large.append(Large.of(index, limit, form, self.program, at))
         if problem.frozen is not None:
@@ -157,7 +157,7 @@ class Pieces:
         blocks come first, then those of the gains, then those of the large holdings."""
         lower, upper = self.hull(allowed)
         fees = float(np.where(allowed, self.fees, inf).min(axis=0).sum())
-        own, constant = program.own, program.constant - self.fee_scale * fees
+        own, constant = program.separable, program.constant - self.fee_scale * fees
         rows = [
             x._replace(upper=x.upper - fees) if x.limit in self.costed else x for x in program.rows
         ]
@@ -170,5 +170,11 @@ class Pieces:
         large = [x.parts(allowed) for x in self.large]
         rows, blocks = rows + [x for x, _ in large], (*program.blocks, *(x for _, x in large))
         parts = tuple(rows), program.boxes, blocks, constant, program.cash_return
-        whole = Program(own, program.risk, program.risk_aversion, *parts, charges=program.charges)
+        whole = Program(
+            own,
+            program.risk,
+            program.risk_aversion,
+            *parts,
+            objective_terms=program.objective_terms,
+        )
         return whole.with_box(lower, upper)

@@ -50,7 +50,7 @@ class Proof:
             prices_of(self._bounds, best.solution, pieces.allowed(best.pattern)),
         ]
         if not best.feasible:
-            gap = min(gap, max(abs(highest), 0.01 * program.unit))
+            gap = min(gap, max(abs(highest), 0.01 * program.scale))
         self._envelope = Envelope(self._bounds, hints, search.options.deadline, gap)
         start = self._envelope.start(hints[0], hints[1].weights)
         self._root = Choice(pieces.valid, pieces.fewest, pieces.caps), _Node(start, hints[0])
@@ -81,7 +81,7 @@ class Proof:
         objective = self._search.best.objective
         if not self._search.found:  # a near miss must not hide a portfolio that keeps the limits
             return self._highest - _FAR_BELOW * self._scale
-        exact = tolerance(objective, self._search.program.unit) / 2
+        exact = tolerance(objective, self._search.program.scale) / 2
         return objective + max(self._wanted * abs(objective), exact)
 
     def round_from_root(self) -> Trial | None:
@@ -254,8 +254,8 @@ class Proof:
 
 def _scale(program: Program) -> float:
     """Of what the objective can lose to a move of the whole portfolio."""
-    soft = (x.priority * getattr(x, "unit", 1.0) for x in program.parts if x.priority < inf)
-    return 10 * program.unit + sum(soft)
+    soft = (x.priority * getattr(x, "scale", 1.0) for x in program.parts if x.priority < inf)
+    return 10 * program.scale + sum(soft)
 
 
 def tolerance(objective: float, unit: float) -> float:

@@ -14,7 +14,7 @@ from service.model.program import Program, Row
 def unreachable(program: Program, pieces: Pieces) -> Row | None:
     counts = pieces.counts[:, :, : pieces.size]
     for row in program.rows:
-        if row.priority == inf and isinstance(row.form, forms.Linear | forms.OwnSum):
+        if row.priority == inf and isinstance(row.form, forms.Linear | forms.SeparableSum):
             constant = row.form.constant if isinstance(row.form, forms.Linear) else 0.0
             for side, bound in ((-1, row.lower), (1, row.upper)):
                 if abs(bound) < inf:
@@ -25,10 +25,10 @@ def unreachable(program: Program, pieces: Pieces) -> Row | None:
     return None
 
 
-def _least_terms(form: forms.Linear | forms.OwnSum, side: int, pieces: Pieces) -> Matrix:
+def _least_terms(form: forms.Linear | forms.SeparableSum, side: int, pieces: Pieces) -> Matrix:
     """(pieces, n): the least that each piece can add to `side` times the sum."""
     lower, upper = pieces.lower[:, : pieces.size], pieces.upper[:, : pieces.size]
-    if isinstance(form, forms.OwnSum):
+    if isinstance(form, forms.SeparableSum):
         terms = form.terms(np.clip(form.origin, lower, upper))
     else:
         slopes = side * form.coefficients

@@ -16,10 +16,10 @@ from service.construction.nonconvex.swaps import swaps
 from service.construction.nonconvex.variances import variances
 from service.model.arrays import Indices, Mask, Matrix
 from service.model.program import Program
-from service.solvers.interior.solver import is_needed
+from service.solvers.dual_newton.solver import uncovered
+from service.solvers.interior_point.solver import is_needed
 from service.solvers.solution import CheckFailedError, Solution, SolveOptions
 from service.solvers.solve import solve_checked
-from service.solvers.structured.solver import uncovered
 
 # Hard sums are priced this high instead, so that a rounding that breaks one can be repaired.
 _ELASTIC_PRIORITY = 1e4
@@ -54,7 +54,7 @@ class Search:
     def solve(self, allowed: Mask, near: Solution | None) -> tuple[Solution, bool] | None:
         """And whether it keeps the hard sums."""
         program = self.pieces.restricted(self.program, allowed)
-        elastic = program.softened(_ELASTIC_PRIORITY * self.program.unit)
+        elastic = program.softened(_ELASTIC_PRIORITY * self.program.scale)
         step = 10 + program.size * (program.risk.model.root.shape[1] + len(program.rows) + 50) / 2e3
         try:
             solution = solve_checked(elastic, self.options, near.warm_start if near else None)
@@ -90,7 +90,7 @@ class Search:
     def better(self, trial: Trial, other: Trial) -> bool:
         if trial.feasible != other.feasible:
             return trial.feasible
-        return trial.objective > other.objective + 1e-11 * self.program.unit
+        return trial.objective > other.objective + 1e-11 * self.program.scale
 
     def model(self, solution: Solution, pattern: Indices | None = None) -> LocalModel:
         self.work += 800 + 3 * self.pieces.units.size
@@ -118,7 +118,7 @@ class Search:
         """Try the pattern of `choice` that a knapsack program around the best one proposes.
         `losses` (pieces, units) ranks the assets that may change."""
         assert self.best is not None
-        best, elastic = self.best, self.program.softened(_ELASTIC_PRIORITY * self.program.unit)
+        best, elastic = self.best, self.program.softened(_ELASTIC_PRIORITY * self.program.scale)
         knapsack = Knapsack(best.pattern, self.pieces, choice, losses, best.solution.weights)
         model = self.model(best.solution, best.pattern)
         return self.trial(knapsack.proposal(elastic, model, self.options.deadline), best.solution)

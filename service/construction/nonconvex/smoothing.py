@@ -9,7 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 from service.construction.nonconvex.bound import Choice, Prices
 from service.construction.nonconvex.multipliers import Multipliers
 from service.model.arrays import Indices, Matrix, Vector
-from service.solvers.structured.box_qp import solve_box_qp
+from service.solvers.dual_newton.box_qp import solve_box_qp
 
 _THETA_STEP = 3.0  # the largest factor. Along theta and its exposures together, nothing curves
 _NEGLIGIBLE = 1e-7  # of the largest response: a unit with less is left out of the Hessian

@@ -51,7 +51,7 @@ def solve_nonconvex(
     if options.gap is not None and options.deadline.at == inf:
         options = replace(options, deadline=Deadline.after(_SECONDS_FOR_A_GAP))
     relaxed = _relaxed(problem, program, options, warm)
-    if relaxed is not None and not problem.has_charges:
+    if relaxed is not None and not problem.has_fees_or_tax:
         unrounded = to_optimum(problem, relaxed)
         states = zip(problem.limits, unrounded.evaluation.limits, strict=True)
         if not any(state.violation and not x.quantity.convex for x, state in states):
@@ -73,7 +73,7 @@ def solve_nonconvex(
         message = "The time limit ended the search early; more time may give a better portfolio."
         notices += (Notice("search_cut_short", message, "/options/time_limit_seconds"),)
     gap = min(max(bound - objective, 0.0), UNPROVEN)
-    proven = gap <= tolerance(objective, program.unit * solved.dual_scale)
+    proven = gap <= tolerance(objective, program.scale * solved.dual_scale)
     if options.gap is None and not (proven or timed_out) and gap > _WIDE * abs(objective):
         message = (
             f"The best portfolio's objective may be over {_WIDE:.0%} better than this one's; see "
@@ -151,7 +151,7 @@ def _without_envelope(
     searching = replace(_searching(options), explain=False)
     highest, aversion = (
         inf,
-        program.unit / program.risk.unit() ** 2 if sharpe else program.risk_aversion,
+        program.scale / program.risk.scale() ** 2 if sharpe else program.risk_aversion,
     )
     if relaxed is None:
         program = program.with_box(*(np.full(program.size, x) for x in (-_FENCE, _FENCE)))
@@ -160,7 +160,7 @@ def _without_envelope(
             relaxed.program.risk_aversion,
             to_optimum(problem, relaxed).evaluation.objective,
         )
-        if not problem.has_charges:
+        if not problem.has_fees_or_tax:
             highest = objective + relaxed.gap
     tree, outcome = ConvexTree(problem, pieces, searching, highest), Outcome(None, inf, False)
     try:

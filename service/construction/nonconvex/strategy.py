@@ -105,7 +105,7 @@ class _Strategy:
         enough = size * (self._gap or 0.0)
         if self._gap is None and pieces.size > _SMALL:
             enough = max(_CLOSE * size, _CLOSE_IN_TAX * pieces.tax_scale)
-        enough = max(enough, tolerance(size, self.search.program.unit))
+        enough = max(enough, tolerance(size, self.search.program.scale))
         return not self._thorough or self.bound - best.objective <= enough
 
     def run(self, start: Indices | None) -> None:

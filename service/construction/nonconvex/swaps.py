@@ -15,8 +15,8 @@ from service.construction.nonconvex.local_model import LocalModel
 from service.construction.nonconvex.pieces import Pieces
 from service.model import forms
 from service.model.arrays import Indices, Matrix, Vector
-from service.model.own_terms import IMPACT, SQUARE, Centre
 from service.model.program import Program
+from service.model.separable_terms import IMPACT, SQUARE, Centre
 
 _MOST_FREE = 700  # assets and binding sums
 _SHORTLIST = 200  # of those that enter, and of those that leave
@@ -136,9 +136,9 @@ def _moves(
 def _curvature(model: LocalModel) -> Vector:
     """Of the costs and the priced sums."""
     own = model.priced.own
-    traded = np.maximum(np.abs(model.weights - own.places[Centre.HOLDINGS]), 1e-3)
-    squares: Vector = np.maximum(2 * own.layers[SQUARE] - model.curvature, 0)
-    return np.asarray(squares + 0.75 * own.layers[IMPACT] / np.sqrt(traded))
+    traded = np.maximum(np.abs(model.weights - own.centres[Centre.HOLDINGS]), 1e-3)
+    squares: Vector = np.maximum(2 * own.coefficients[SQUARE] - model.curvature, 0)
+    return np.asarray(squares + 0.75 * own.coefficients[IMPACT] / np.sqrt(traded))
 
 
 def _binding(model: LocalModel, program: Program) -> Matrix:
@@ -152,5 +152,5 @@ def _binding(model: LocalModel, program: Program) -> Matrix:
     for block, duals in zip(program.blocks, model.prices.blocks, strict=True):
         bound = np.flatnonzero((duals != 0) & (np.abs(duals) < block.priority))
         rows += map(block.row, bound[:_MOST_FREE].tolist())
-    gradients = [row.form.gradient(model.weights) / row.unit for row in rows]
+    gradients = [row.form.gradient(model.weights) / row.scale for row in rows]
     return np.array(gradients).reshape(-1, program.size)

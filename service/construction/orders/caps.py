@@ -12,11 +12,11 @@ from service.model.problem import Problem
 class Cap(NamedTuple):
     """form(w) <= upper."""
 
-    form: forms.ScenarioRisk | forms.LargeSum
+    form: forms.ScenarioRisk | forms.LargeHoldingsSum
     upper: float
 
     def holds(self, weights: Vector) -> bool:
-        return self.form.value(weights) <= self.upper + SLACK * self.form.unit()
+        return self.form.value(weights) <= self.upper + SLACK * self.form.scale()
 
 
 def caps_of(problem: Problem) -> list[Cap]:
@@ -24,7 +24,7 @@ def caps_of(problem: Problem) -> list[Cap]:
     return [
         Cap(form, float(limit.upper))
         for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
-        if isinstance(form, forms.ScenarioRisk | forms.LargeSum)
+        if isinstance(form, forms.ScenarioRisk | forms.LargeHoldingsSum)
         and not limit.soft
         and limit.upper < inf
     ]

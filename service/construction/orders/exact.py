@@ -77,7 +77,7 @@ class ExactSearch:
             *self._limits(ranges, bounds),
         ]
         for form, upper in caps:
-            if isinstance(form, forms.LargeSum):
+            if isinstance(form, forms.LargeHoldingsSum):
                 constraints += self._large_holdings(form, upper)
         distances = ((self._weights - grid.target[self._owners]) / self._scale) ** 2
         objective = cp.Minimize(cp.sum(self._along(np.log1p(distances))))
@@ -152,12 +152,12 @@ class ExactSearch:
         its tangent lies below it, and cuts off no orders that keep the cap."""
         for form, upper in caps:
             if isinstance(form, forms.ScenarioRisk) and form.value(weights) > upper:
-                tangent, unit = form.below(None, weights), form.unit() * self._scale
+                tangent, unit = form.minorant(None, weights), form.scale() * self._scale
                 changes = tangent.coefficients[self._owners] * self._steps / unit
                 room = upper - tangent.value(self._start.weights)
                 yield cp.sum(self._along(changes)) <= room / unit
 
-    def _large_holdings(self, form: forms.LargeSum, upper: float) -> Iterator[Any]:
+    def _large_holdings(self, form: forms.LargeHoldingsSum, upper: float) -> Iterator[Any]:
         """A binary for each group says whether it is large. With M at least the group's size |s|:
 
         |s| <= above + M large,   counted >= |s| - M (1 - large),   sum(counted) <= upper

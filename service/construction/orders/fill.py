@@ -10,8 +10,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from service.construction.account import Account
 from service.construction.orders.lots import Sale, as_written, sales
+from service.model.account import Account
 from service.model.arrays import Vector
 from service.model.evaluation import Evaluation, Realised, evaluate
 from service.model.problem import Problem

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from service.construction.account import Account
 from service.model import forms
+from service.model.account import Account
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.problem import Problem
 from service.model.program import Program

@@ -21,8 +21,8 @@ class Improvement:
     def __init__(self, search: Search, program: Program, ideal: float, deadline: Deadline) -> None:
         """`ideal` is the target's loss."""
         self._search, self._grid, self._ideal = search, search.measures.grid, ideal
-        self._deadline, self._unit, self._started = deadline, program.unit, search.work
-        self._size = max(abs(program.constant - ideal), 1e-9 * program.unit)
+        self._deadline, self._unit, self._started = deadline, program.scale, search.work
+        self._size = max(abs(program.constant - ideal), 1e-9 * program.scale)
         self._few = program.size <= _FEW_ASSETS
 
     def run(self) -> None:

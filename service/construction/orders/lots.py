@@ -31,7 +31,7 @@ def sales(tax: Tax, orders: Vector) -> dict[int, list[Sale]]:
     by_asset = defaultdict(list)
     for lot in np.flatnonzero(orders[tax.lots.assets] < 0).tolist():
         by_asset[int(tax.lots.assets[lot])].append(lot)
-    return {i: _sold(tax, lots, tax.prices[i], -orders[i]) for i, lots in by_asset.items()}
+    return {i: _sold(tax, lots, tax.account.prices[i], -orders[i]) for i, lots in by_asset.items()}
 
 
 def _sold(tax: Tax, own: list[int], price: float, shares: float) -> list[Sale]:

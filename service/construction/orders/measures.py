@@ -56,11 +56,17 @@ class Measures:
         ]
         rows = [row.form for row in program.rows if not self.is_cash(row)]
         risks = list(program.risks.values())
-        robust = [forms.OwnSum(risk.model.volatility, risk.centre, risk.origin) for risk in risks]
-        self._sums: list[forms.OwnSum | forms.Kinked | forms.NonzeroCount] = [*robust]
-        self._sums += [form for form in rows if isinstance(form, forms.OwnSum | forms.Kinked)]
+        robust = [
+            forms.SeparableSum(risk.model.volatility, risk.centre, risk.origin) for risk in risks
+        ]
+        self._sums: list[forms.SeparableSum | forms.PiecewiseLinear | forms.NonzeroCount] = [
+            *robust
+        ]
+        self._sums += [
+            form for form in rows if isinstance(form, forms.SeparableSum | forms.PiecewiseLinear)
+        ]
         self._sums += [form for form, _, _ in self.counts]
-        self.largest = [form for form in rows if isinstance(form, forms.LargestSum)]
+        self.largest = [form for form in rows if isinstance(form, forms.SumOfLargest)]
         linear = [form for form in rows if isinstance(form, forms.Linear)]
         order = [*self._sums, *risks, *self.largest, *(x.form for x in self.blocks), *linear]
         self._columns = {id(form): column for column, form in enumerate(order, NET_CASH + 1)}
@@ -171,8 +177,8 @@ class Measures:
     def _terms(self, assets: Indices, weights: Vector) -> Matrix:
         program, grid = self._program, self.grid
         trades = weights - grid.held[assets]
-        loss = program.own.values(weights, assets) + program.penalties(weights, assets)
-        loss += _PULL * program.unit * (weights - grid.target[assets]) ** 2
+        loss = program.separable.values(weights, assets) + program.penalties(weights, assets)
+        loss += _PULL * program.scale * (weights - grid.target[assets]) ** 2
         terms = np.empty((assets.size, self.own_count))
         terms[:, OWN_LOSS] = loss
         terms[:, OWN_MISS] = grid.misses(assets, weights) if grid.stranded.any() else 0.0

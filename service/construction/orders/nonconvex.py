@@ -17,7 +17,7 @@ def with_tax_terms(problem: Problem, program: Program) -> Program:
     if problem.tax is not None:
         program = with_lot_places(program, problem.tax.tax)
         tax = LotTerms.of(problem.tax.tax, problem.objective.tax_scale, program.centres)
-        tax.exact.add_to(program.own, 1.0)
+        tax.exact.add_to(program.separable, 1.0)
     rows = list(program.rows)
     for index, (limit, form) in enumerate(zip(problem.limits, problem.limit_forms, strict=True)):
         if isinstance(form, forms.LotSum):
@@ -33,7 +33,7 @@ def with_large_holdings_as_in(problem: Problem, program: Program, weights: Vecto
     """
     rows, blocks = list(program.rows), list(program.blocks)
     for index, (limit, form) in enumerate(zip(problem.limits, problem.limit_forms, strict=True)):
-        if isinstance(form, forms.LargeSum) and limit.upper < inf:
+        if isinstance(form, forms.LargeHoldingsSum) and limit.upper < inf:
             signs = np.sign(form.large(weights))
             rows.append(Row(form.groups.weighted(signs), -inf, float(limit.upper), inf, 1.0, index))
             lower, upper = (np.where(signs == way, inf, form.above) * way for way in (-1, 1))

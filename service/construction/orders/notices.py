@@ -4,10 +4,10 @@ from math import sqrt
 
 import numpy as np
 
-from service.construction.account import Account
 from service.construction.optimum import Optimum
 from service.construction.orders.fill import Fill
 from service.errors import listed
+from service.model.account import Account, cash_weight
 from service.model.arrays import Vector, names_where
 from service.model.evaluation import Evaluation
 from service.model.notice import Notice
@@ -112,7 +112,7 @@ def _large_remainder(fill: Fill) -> list[Notice]:
 
 def _uninvested(target: Vector, fill: Fill) -> list[Notice]:
     """As `_large_remainder`, where no hard cap on cash is there to be missed."""
-    wanted = 1 - float(target.sum())
+    wanted = cash_weight(target)
     if fill.remainders or fill.cash - wanted <= _LARGE_REMAINDER:
         return []
     message = (

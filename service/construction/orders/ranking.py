@@ -11,6 +11,7 @@ import numpy as np
 
 from service.construction.orders.grid import SLACK
 from service.construction.orders.measures import GROSS_CASH, NET_CASH, OWN_LOSS, OWN_MISS, Measures
+from service.model.account import cash_weight
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.program import Program, Row
 
@@ -52,14 +53,14 @@ class Ranking:
             ranges += self._ranges(row, dual)
         for block in program.blocks:  # the sum of its violations
             level, price = (
-                (Level.BREACH, program.unit)
+                (Level.BREACH, program.scale)
                 if block.priority == inf
                 else (Level.SOFT, block.priority)
             )
             ranges.append(_Range(measures.column(block.form), -inf, 0.0, level, 1.0, price))
         for form, fewest, most in measures.counts:
             ranges.append(_Range(measures.column(form), fewest, most, Level.BREACH))
-        if 1 - grid.target.sum() > -1e-9 and all(r.level != Level.OVERDRAFT for r in ranges):
+        if cash_weight(grid.target) > -1e-9 and all(r.level != Level.OVERDRAFT for r in ranges):
             # No floor was set, but orders do not borrow if their target does not.
             ranges.append(_Range(NET_CASH, 0.0, inf, Level.REMAINDER))
         table = np.array(ranges).T
@@ -77,15 +78,15 @@ class Ranking:
         self.equalities: Mask = self.hard & (self.widths <= _EQUALITY)
         self._emphasis = np.where(self.columns == OWN_MISS, _OWN_EMPHASIS, 1.0) / self.units
         self.weights: Vector = self.hard * self._emphasis
-        self._harm = _HARM * program.unit * self.weights
+        self._harm = _HARM * program.scale * self.weights
 
     def _ranges(self, row: Row, dual: float) -> list[_Range]:
         cash = self._measures.is_cash(row)
         column = NET_CASH if cash else self._measures.column(row.form)
         if row.priority < inf:
-            return [_Range(column, row.lower, row.upper, Level.SOFT, row.unit, row.priority, dual)]
+            return [_Range(column, row.lower, row.upper, Level.SOFT, row.scale, row.priority, dual)]
         # A hard limit is priced at its dual, so that the objective gains nothing by missing it.
-        whole = _Range(column, row.lower, row.upper, Level.BREACH, row.unit, abs(dual), dual)
+        whole = _Range(column, row.lower, row.upper, Level.BREACH, row.scale, abs(dual), dual)
         if not cash:
             return [whole]
         dearest = float(self._measures.grid.lot.max()) * (1 - 1e-9)

@@ -16,7 +16,6 @@ from functools import cached_property
 
 import numpy as np
 
-from service.construction.account import Account
 from service.construction.optimum import Solved
 from service.construction.orders.caps import Cap, caps_of
 from service.construction.orders.fill import Fill, fill
@@ -29,6 +28,7 @@ from service.construction.orders.ranking import Level, Ranking
 from service.construction.orders.search import Search
 from service.construction.orders.tangents import about_target, cuts
 from service.deadline import Deadline
+from service.model.account import Account
 from service.model.arrays import Indices, Mask, Vector
 from service.model.problem import Problem
 from service.model.program import Program

@@ -128,7 +128,7 @@ class Diagnosis:
         for _ in range(NEWTON_STEPS):
             least = self._least(self._plan.widened([Widening(index, amount, down, up)]), kept)
             own = [(part, duals) for place, part, duals in least.duals() if place[0] == index]
-            unit = getattr(own[0][0], "unit", 1.0)
+            unit = getattr(own[0][0], "scale", 1.0)
             if not least.violation:
                 return padded(amount, unit)
             slope = sum(float(up * x[x > 0].sum() - down * x[x < 0].sum()) for _, x in own)
@@ -171,7 +171,7 @@ class Diagnosis:
             for part in given:
                 index, _ = place = plan.place(s, part)
                 if place in kept and (soft is None or index in soft):
-                    yield part._replace(priority=price / getattr(part, "unit", 1.0))
+                    yield part._replace(priority=price / getattr(part, "scale", 1.0))
                 elif place in kept or index == INTERNAL:
                     yield part
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from service.api.reading.units import median
+from service.api.reading.plausibility.units import median
 from service.backtest.calendar import DAYS_PER_YEAR
 from service.errors import InvalidInputError
 from service.files.currencies import differ, major_unit, named_in

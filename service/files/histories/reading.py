@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from service.api.reading.units import median
+from service.api.reading.plausibility.units import median
 from service.errors import InvalidInputError, listed
 from service.files.currencies import major_unit
 from service.files.formats.loading import load

@@ -6,8 +6,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from service.api.reading.returns import typical_volatility
-from service.api.reading.units import median
+from service.api.reading.forecasts.returns import typical_volatility
+from service.api.reading.plausibility.units import median
 from service.backtest.calendar import DAYS_PER_YEAR, observed_periods
 from service.backtest.market import DAY_COUNT
 from service.errors import InvalidInputError, listed

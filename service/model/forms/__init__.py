@@ -1,36 +1,54 @@
-"""The few mathematical forms that every limit reduces to. Solvers know only these."""
+"""The few mathematical forms that every limit and cost reduces to. Solvers know only these.
 
-from typing import TypeAlias
+    Form
+        ScalarForm                convex, with one value
+            Separable             Linear, SeparableSum, PiecewiseLinear
+            Risk                  a norm of the weights
+            Nonseparable          SumOfLargest, ScenarioRisk, LogBarrier, and any CvxpyForm
+        Elementwise, GroupSums    convex, with a value for each asset or group
+        NonzeroSize, NonzeroCount, LotSum, LargeHoldingsSum      nonconvex
 
-from service.model.forms.joint import LargestSum, LogSum, Risk, RiskKey
-from service.model.forms.nonconvex import LargeSum, LotSum, NonzeroCount, NonzeroSize
+Each back end says in one `FormTable` what it does with each.
+"""
+
+from service.model.forms.base import Form, FormTable, Nonseparable, ScalarForm, Separable
+from service.model.forms.general import CostShape, CvxpyForm, TradeCosts
+from service.model.forms.joint import LogBarrier, Risk, RiskKey, SumOfLargest
+from service.model.forms.nonconvex import LargeHoldingsSum, LotSum, NonzeroCount, NonzeroSize
 from service.model.forms.scenario_risk import ScenarioRisk
-from service.model.forms.sums import SIDES, Each, GroupSums, Kinked, Linear, OwnSum, Separable, Side
+from service.model.forms.sums import (
+    SIDES,
+    Elementwise,
+    GroupSums,
+    Linear,
+    PiecewiseLinear,
+    SeparableSum,
+    Side,
+)
 
 __all__ = [
     "SIDES",
-    "Each",
+    "CostShape",
+    "CvxpyForm",
+    "Elementwise",
     "Form",
+    "FormTable",
     "GroupSums",
-    "Kinked",
-    "LargeSum",
-    "LargestSum",
+    "LargeHoldingsSum",
     "Linear",
-    "LogSum",
+    "LogBarrier",
     "LotSum",
+    "Nonseparable",
     "NonzeroCount",
     "NonzeroSize",
-    "OwnSum",
-    "Priced",
+    "PiecewiseLinear",
     "Risk",
     "RiskKey",
     "ScalarForm",
     "ScenarioRisk",
     "Separable",
+    "SeparableSum",
     "Side",
+    "SumOfLargest",
+    "TradeCosts",
 ]
-
-# For these a solver names prices, from which the form itself makes a separable one below it.
-Priced: TypeAlias = LargestSum | ScenarioRisk | LogSum
-ScalarForm: TypeAlias = Separable | Risk | Priced
-Form: TypeAlias = ScalarForm | GroupSums | Each | NonzeroSize | NonzeroCount | LotSum | LargeSum

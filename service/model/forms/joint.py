@@ -7,15 +7,16 @@ from typing import TypeAlias
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.model.forms.sums import Linear, OwnSum
-from service.model.own_terms import Centre
+from service.model.forms.base import Nonseparable, ScalarForm
+from service.model.forms.sums import Linear, SeparableSum
 from service.model.risk import RiskModel
+from service.model.separable_terms import Centre
 
 RiskKey: TypeAlias = tuple[int, int]
 
 
 @dataclass(frozen=True, slots=True)
-class Risk:
+class Risk(ScalarForm):
     """Worst-case risk of x = w - origin: sqrt(x' Sigma x + uncertainty (s'|x|)^2)."""
 
     model: RiskModel
@@ -49,12 +50,12 @@ class Risk:
         robust = self.uncertainty * float(volatility @ np.abs(x)) * volatility * np.sign(x)
         return (self.model.times(x) + robust) / (self.value(weights) or 1.0)
 
-    def unit(self) -> float:
+    def scale(self) -> float:
         return self.model.typical_volatility
 
 
 @dataclass(frozen=True, slots=True)
-class LargestSum:
+class SumOfLargest(Nonseparable):
     """The sum of the `count` largest |w_i|."""
 
     count: int
@@ -67,14 +68,14 @@ class LargestSum:
         gradient[np.argsort(np.abs(weights))[: -self.count]] = 0
         return gradient
 
-    def unit(self) -> float:
+    def scale(self) -> float:
         return 1.0
 
-    def below(self, prices: Vector | None, at: Vector) -> OwnSum:
+    def minorant(self, prices: Vector | None, at: Vector) -> SeparableSum:
         """Any shares of at most 1 that add up to at most the count give a sum below it."""
         shares = np.abs(self.gradient(at)) if prices is None else np.clip(prices, 0, 1)
         shares *= self.count / max(float(shares.sum()), self.count)
-        return OwnSum(shares, Centre.ZERO, np.zeros(at.size))
+        return SeparableSum(shares, Centre.ZERO, np.zeros(at.size))
 
     def ties(self, weights: Vector, dust: float) -> tuple[Matrix, Vector]:
         """The gradients and values of the differences between sizes that tie at the cut-off."""
@@ -90,7 +91,7 @@ class LargestSum:
 
 
 @dataclass(frozen=True, slots=True)
-class LogSum:
+class LogBarrier(Nonseparable):
     """Minus the sum of budgets_i log w_i, over the assets that have a budget."""
 
     budgets: Vector
@@ -104,10 +105,10 @@ class LogSum:
     def gradient(self, weights: Vector) -> Vector:
         return -self.budgets / np.where(self.budgets > 0, weights, 1.0)
 
-    def unit(self) -> float:
+    def scale(self) -> float:
         return 1.0
 
-    def below(self, prices: Vector | None, at: Vector) -> Linear:
+    def minorant(self, prices: Vector | None, at: Vector) -> Linear:
         """The tangent whose slopes are minus the prices; without any, the one `at`."""
         used = self.budgets > 0
         prices = -self.gradient(at) if prices is None else np.maximum(prices, 1e-300) * used

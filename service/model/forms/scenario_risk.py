@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from service.model.arrays import Indices, Mask, Matrix, Vector
+from service.model.forms.base import Nonseparable
 from service.model.forms.sums import Linear
 from service.model.scenarios import Scenarios
 
@@ -22,7 +23,7 @@ _MOST_TIES = 2_000_000  # entries of their equations
 
 
 @dataclass(frozen=True, slots=True)
-class ScenarioRisk:
+class ScenarioRisk(Nonseparable):
     """A measure of the losses offset - (returns - baseline)(w - origin)."""
 
     measure: Measure
@@ -85,12 +86,12 @@ class ScenarioRisk:
         return float(losses[order[min(within, order.size - 1)]])
 
     def gradient(self, weights: Vector) -> Vector:
-        return self.below(None, weights).coefficients
+        return self.minorant(None, weights).coefficients
 
-    def unit(self) -> float:
+    def scale(self) -> float:
         return self.size
 
-    def below(self, prices: Vector | None, at: Vector) -> Linear:
+    def minorant(self, prices: Vector | None, at: Vector) -> Linear:
         """From any prices, once they are moved into the set; without any, the tangent `at`."""
         prices = self._best_prices(self.losses(at)) if prices is None else self._allowed(prices)
         total = float(prices.sum())

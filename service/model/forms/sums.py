@@ -2,12 +2,21 @@
 
 from dataclasses import dataclass
 from math import sqrt
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector, rms
-from service.model.own_terms import EVERYONE, IMPACT, KINKS, SLOPE, SQUARE, Centre, OwnTerms
+from service.model.forms.base import Form, Separable
+from service.model.separable_terms import (
+    ALL_ASSETS,
+    IMPACT,
+    KINKS,
+    SLOPE,
+    SQUARE,
+    Centre,
+    SeparableTerms,
+)
 
 
 class Side(NamedTuple):
@@ -26,7 +35,7 @@ SIDES = {
 
 
 @dataclass(frozen=True, slots=True)
-class Linear:
+class Linear(Separable):
     """coefficients'w + constant, after cash = 1 - sum(w) was substituted.
 
     `cash` is the coefficient that cash had, which the budget's dual needs.
@@ -42,15 +51,15 @@ class Linear:
     def gradient(self, weights: Vector) -> Vector:
         return self.coefficients
 
-    def unit(self) -> float:
+    def scale(self) -> float:
         return rms(self.coefficients) or 1.0
 
-    def add_to(self, own: OwnTerms, price: float) -> None:
-        own.layers[SLOPE] += price * self.coefficients
+    def add_to(self, own: SeparableTerms, price: float) -> None:
+        own.coefficients[SLOPE] += price * self.coefficients
 
 
 @dataclass(frozen=True, slots=True)
-class OwnSum:
+class SeparableSum(Separable):
     """coefficients'|x| + slopes'x + impact'|x|^1.5 + squares'x^2, for x = w - origin.
 
     Each asset's term is least, and zero, at the origin. Impact is only about the holdings.
@@ -64,11 +73,11 @@ class OwnSum:
     squares: Vector | None = None
 
     @classmethod
-    def of_side(cls, side: Side, scales: Vector, centre: int, origin: Vector) -> "OwnSum":
+    def of_side(cls, side: Side, scales: Vector, centre: int, origin: Vector) -> "SeparableSum":
         return cls(side.size * scales, centre, origin, side.tilt * scales if side.tilt else None)
 
-    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
-        """Each asset's. The last axis of `weights` runs over `assets`."""
+    def terms(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix:
+        """Elementwise asset's. The last axis of `weights` runs over `assets`."""
         x = weights - self.origin[assets]
         size = np.abs(x)
         total: Matrix = size * (0.0 if self.coefficients is None else self.coefficients[assets])
@@ -96,7 +105,16 @@ class OwnSum:
         )
         return sum((a * b for a, b in parts if a is not None), np.zeros(x.size))
 
-    def unit(self) -> float:
+    def expression(self, weights: Any) -> Any:
+        """In CVXPY, for a `CvxpyForm` that includes this sum."""
+        import cvxpy as cp
+
+        x = weights - self.origin
+        powers = (self.coefficients, 1), (self.impact, 1.5), (self.squares, 2)
+        total = sum(rates @ cp.abs(x) ** power for rates, power in powers if rates is not None)
+        return total if self.slopes is None else total + self.slopes @ x
+
+    def scale(self) -> float:
         """A typical slope."""
         unit = 0.0 if self.coefficients is None else rms(self.coefficients)
         if self.impact is not None:
@@ -105,43 +123,43 @@ class OwnSum:
             unit = max(unit, rms(self.squares) / sqrt(self.origin.size))
         return unit or 1.0
 
-    def add_to(self, own: OwnTerms, price: float) -> None:
+    def add_to(self, own: SeparableTerms, price: float) -> None:
         """But for a constant."""
         parts = {KINKS + self.centre: self.coefficients, SLOPE: self.slopes, IMPACT: self.impact}
         for layer, part in parts.items():
             if part is not None:
-                own.layers[layer] += price * part
+                own.coefficients[layer] += price * part
         if self.squares is not None:
-            own.layers[SQUARE] += price * self.squares
-            shift = own.places[Centre.HOLDINGS] - self.origin
-            own.layers[SLOPE] += 2 * price * self.squares * shift
+            own.coefficients[SQUARE] += price * self.squares
+            shift = own.centres[Centre.HOLDINGS] - self.origin
+            own.coefficients[SLOPE] += 2 * price * self.squares * shift
 
 
 @dataclass(frozen=True, slots=True)
-class Kinked:
+class PiecewiseLinear(Separable):
     """A sum of piecewise linear terms. In a program, no kink is negative."""
 
-    own: OwnTerms
+    separable: SeparableTerms
     constants: Vector
 
-    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
-        return self.own.values(weights, assets) + self.constants[assets]
+    def terms(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix:
+        return self.separable.values(weights, assets) + self.constants[assets]
 
     def value(self, weights: Vector) -> float:
         return float(self.terms(weights).sum())
 
     def gradient(self, weights: Vector) -> Vector:
-        return self.own.slopes(weights)[0]
+        return self.separable.slopes(weights)[0]
 
-    def unit(self) -> float:
+    def scale(self) -> float:
         return 1.0
 
-    def add_to(self, own: OwnTerms, price: float) -> None:
-        own.layers[:] += price * self.own.layers
+    def add_to(self, own: SeparableTerms, price: float) -> None:
+        own.coefficients[:] += price * self.separable.coefficients
 
 
 @dataclass(frozen=True, slots=True)
-class GroupSums:
+class GroupSums(Form):
     """Per group, the sum of one side of w_i - origin_i over its members."""
 
     members: Indices  # each asset's group; -1 for none
@@ -150,23 +168,23 @@ class GroupSums:
     centre: int
     origin: Vector
 
-    def terms(self, weights: Matrix, assets: Indices | slice = EVERYONE) -> Matrix:
+    def terms(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix:
         x = weights - self.origin[assets]
         return self.side.size * np.abs(x) + self.side.tilt * x
 
     def values(self, weights: Vector) -> Vector:
         return np.bincount(self.members + 1, self.terms(weights), self.count + 1)[1:]  # type: ignore[return-value]
 
-    def weighted(self, prices: Vector) -> Linear | OwnSum:
+    def weighted(self, prices: Vector) -> Linear | SeparableSum:
         """The sum of each group's sum times its price."""
         scales = np.append(prices, 0.0)[self.members]
         if self.side.size:
-            return OwnSum.of_side(self.side, scales, self.centre, self.origin)
+            return SeparableSum.of_side(self.side, scales, self.centre, self.origin)
         return Linear(scales, -float(scales.dot(self.origin)))
 
 
 @dataclass(frozen=True, slots=True)
-class Each:
+class Elementwise(Form):
     """Per asset, w_i - origin_i; or with `size`, |w_i - origin_i| / size_i."""
 
     origin: Vector
@@ -175,6 +193,3 @@ class Each:
     def values(self, weights: Vector) -> Vector:
         x = weights - self.origin
         return x if self.size is None else np.abs(x) / self.size
-
-
-Separable: TypeAlias = Linear | OwnSum | Kinked

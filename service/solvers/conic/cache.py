@@ -10,7 +10,7 @@ from collections.abc import Hashable
 
 from cachetools import LRUCache
 
-from service.model.own_terms import IMPACT, KINKS, SQUARE, Centre
+from service.model.separable_terms import IMPACT, KINKS, SQUARE, Centre
 from service.solvers.conic.formulation import Formulation
 from service.solvers.conic.layout import Numbers, Structure
 
@@ -40,7 +40,8 @@ def formulate(structure: Structure, numbers: Numbers) -> tuple[Formulation, bool
     roots = sorted(name for name in numbers if name.startswith("root"))
     matrix = sum(numbers[name].size for name in roots)
     room = COMPILE_BUDGET_BYTES / _BYTES_PER_PRODUCT / _variables(structure)
-    if entries - matrix > room or entries > _CACHED_NUMBERS:
+    stated = any(shape.stated for shape in (*structure.rows, *structure.charges))
+    if stated or entries - matrix > room or entries > _CACHED_NUMBERS:
         return Formulation(structure, numbers, frozenset(numbers)), False
     constants: frozenset[str] = frozenset()
     key: Hashable = structure

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from service.model.arrays import Mask, Vector
 from service.model.forms.scenario_risk import DEVIATIONS, DRAWDOWNS
-from service.model.own_terms import IMPACT, KINKS, SLOPE, SQUARE, Centre
+from service.model.separable_terms import IMPACT, KINKS, SLOPE, SQUARE, Centre
 from service.solvers.conic.layout import BlockShape, Numbers, RowShape, Structure
 
 Expression: TypeAlias = Any  # CVXPY's operators carry no types
@@ -67,6 +67,11 @@ class Formulation:
                 return shape.detail * level + cp.sum(above)
             case "scenarios":
                 return self._scenario_risk(index, shape.layers[0], shape.detail)
+            case "cvxpy":
+                assert shape.stated is not None
+                copy = cp.Variable(self.structure.size)
+                self.priced_constraints[index] = self._require(self.weights == copy)
+                return self._leaf(f"row{index}") * shape.stated.expression(copy)
             case "logs":
                 used = np.flatnonzero(np.frombuffer(shape.assets, dtype=bool))
                 held = cp.Variable(used.size)  # in multiples of an equal share, as cones like them

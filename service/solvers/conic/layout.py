@@ -10,9 +10,9 @@ import numpy as np
 
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.own_terms import SLOPE
 from service.model.program import INTERNAL, Block, Program, Row
 from service.model.risk import Factors, RiskModel
+from service.model.separable_terms import SLOPE
 
 Numbers: TypeAlias = dict[str, Vector]
 SMALL_ENTRIES = 40_000  # of a risk model's root
@@ -20,7 +20,7 @@ _OWN_PARTS = ("coefficients", "slopes", "impact", "squares")
 
 
 class RowShape(NamedTuple):
-    form: Literal["linear", "own", "kinked", "risk", "largest", "scenarios", "logs"]
+    form: Literal["linear", "own", "kinked", "risk", "largest", "scenarios", "logs", "cvxpy"]
     detail: int  # the centre, the risk's place in `risks`, or how many are summed
     sides: tuple[int, ...]  # 1 for an upper bound, -1 for a lower one, 0 for a hard equality
     soft: bool
@@ -28,6 +28,7 @@ class RowShape(NamedTuple):
         str, ...
     ] = ()  # the parts of an own sum, the places of a kinked one, or a measure
     assets: bytes = b""  # a mask of those whose logarithms are summed
+    stated: forms.CvxpyForm | None = None  # its numbers are built in, so it is never cached
 
 
 class RiskShape(NamedTuple):
@@ -69,11 +70,13 @@ class Structure(NamedTuple):
 
 
 def lay_out(program: Program) -> tuple[Structure, Numbers]:
-    unit, own, keys = program.unit, program.own, list(program.risks)
-    layers = tuple(layer for layer in range(len(own.layers)) if layer == SLOPE or own.has(layer))
-    numbers: Numbers = {f"layer{layer}": own.layers[layer] / unit for layer in layers}
-    numbers |= {f"centre{p}": place for p, place in enumerate(own.places) if p}
-    numbers["aversion"] = np.array(program.risk_aversion * program.risk.unit() ** 2 / unit)
+    unit, own, keys = program.scale, program.separable, list(program.risks)
+    layers = tuple(
+        layer for layer in range(len(own.coefficients)) if layer == SLOPE or own.has(layer)
+    )
+    numbers: Numbers = {f"layer{layer}": own.coefficients[layer] / unit for layer in layers}
+    numbers |= {f"centre{p}": place for p, place in enumerate(own.centres) if p}
+    numbers["aversion"] = np.array(program.risk_aversion * program.risk.scale() ** 2 / unit)
     models = list(dict.fromkeys(id(form.model) for form in program.risks.values()))
     structure = Structure(
         size=program.size,
@@ -85,16 +88,16 @@ def lay_out(program: Program) -> tuple[Structure, Numbers]:
         boxes=_boxes(program, numbers),
         charges=tuple(
             _row(
-                Row(form, -inf, 0.0, price, form.unit(), INTERNAL), f"row{~c}", unit, keys, numbers
+                Row(form, -inf, 0.0, price, form.scale(), INTERNAL), f"row{~c}", unit, keys, numbers
             )
-            for c, (form, price) in enumerate(program.charges)
+            for c, (form, price) in enumerate(program.objective_terms)
         ),
     )
     return structure, numbers
 
 
 def _risk(form: forms.Risk, index: int, numbers: Numbers) -> RiskShape:
-    model, scale = form.model, form.unit()
+    model, scale = form.model, form.scale()
     if factors := sparse_factors(model):
         numbers[f"root{index}loadings"] = factors.loadings
     numbers[f"root{index}"] = (factors.covariance_root if factors else model.root) / scale
@@ -133,41 +136,44 @@ def _row(
 ) -> RowShape:
     form, soft = row.form, row.priority < inf
     constant = form.constant if isinstance(form, forms.Linear) else 0.0
-    if isinstance(form, forms.OwnSum) and form.slopes is not None:
+    if isinstance(form, forms.SeparableSum) and form.slopes is not None:
         constant = -float(form.slopes @ form.origin)
-    if isinstance(form, forms.Kinked):
+    if isinstance(form, forms.PiecewiseLinear):
         constant = float(form.constants.sum())
     equation = isinstance(form, forms.Linear) and row.lower == row.upper and not soft
     bounds = {0: row.upper} if equation else {-1: row.lower, 1: row.upper}
     sides = tuple(side for side, bound in bounds.items() if abs(bound) < inf)
     for side in sides:
-        numbers[f"{name}bound{side}"] = np.array((bounds[side] - constant) / row.unit)
+        numbers[f"{name}bound{side}"] = np.array((bounds[side] - constant) / row.scale)
     if soft:
-        numbers[f"{name}priority"] = np.array(row.priority * row.unit / unit)
+        numbers[f"{name}priority"] = np.array(row.priority * row.scale / unit)
     match form:
         case forms.Linear():
-            numbers[name] = form.coefficients / row.unit
+            numbers[name] = form.coefficients / row.scale
             return RowShape("linear", 0, sides, soft)
-        case forms.OwnSum():
+        case forms.SeparableSum():
             parts = {part: x for part in _OWN_PARTS if (x := getattr(form, part)) is not None}
-            numbers |= {f"{name}{part}": x / row.unit for part, x in parts.items()}
+            numbers |= {f"{name}{part}": x / row.scale for part, x in parts.items()}
             return RowShape("own", form.centre, sides, soft, tuple(parts))
-        case forms.Kinked():
-            kinks = {str(p): kink for p, kink in enumerate(form.own.kinks) if kink.any()}
-            numbers |= {f"{name}at{p}": kink / row.unit for p, kink in kinks.items()}
-            numbers[name] = form.own.slope / row.unit
+        case forms.PiecewiseLinear():
+            kinks = {str(p): kink for p, kink in enumerate(form.separable.kinks) if kink.any()}
+            numbers |= {f"{name}at{p}": kink / row.scale for p, kink in kinks.items()}
+            numbers[name] = form.separable.slope / row.scale
             return RowShape("kinked", 0, sides, soft, tuple(kinks))
         case forms.Risk():
             return RowShape("risk", risks.index(form.key), sides, soft)
-        case forms.LargestSum():
+        case forms.SumOfLargest():
             return RowShape("largest", form.count, sides, soft)
         case forms.ScenarioRisk():
-            numbers[f"root{name}"], numbers[name] = (x / row.unit for x in form.as_matrix())
+            numbers[f"root{name}"], numbers[name] = (x / row.scale for x in form.as_matrix())
             numbers[f"{name}caps"] = form.caps ** (0.5 if form.measure == "semideviation" else 1)
             return RowShape("scenarios", form.caps.size, sides, soft, (form.measure,))
-        case forms.LogSum():
+        case forms.LogBarrier():
             numbers[name] = form.budgets[form.budgets > 0]
             return RowShape("logs", 0, sides, soft, assets=(form.budgets > 0).tobytes())
+    assert isinstance(form, forms.CvxpyForm)
+    numbers[name] = np.array(1 / row.scale)
+    return RowShape("cvxpy", 0, sides, soft, stated=form)
 
 
 def _boxes(program: Program, numbers: Numbers) -> tuple[BoxShape, ...]:
@@ -180,7 +186,7 @@ def _boxes(program: Program, numbers: Numbers) -> tuple[BoxShape, ...]:
     ]
     for box in program.boxes:
         if box.priority < inf:
-            charge = np.full(program.size, box.priority / program.unit) / box.size
+            charge = np.full(program.size, box.priority / program.scale) / box.size
             sides += [(-1, box.lower, charge), (1, box.upper, charge)]
     shapes: list[BoxShape] = []
     for side, bound, priority in sides:

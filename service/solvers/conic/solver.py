@@ -1,7 +1,7 @@
 """Run Clarabel or OSQP, and read their claim."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -9,8 +9,8 @@ import numpy as np
 from service.deadline import Deadline
 from service.model import forms
 from service.model.arrays import Vector
-from service.model.own_terms import IMPACT
-from service.model.program import Program, Stages, unit_of
+from service.model.program import Program, Stages, scale_of
+from service.model.separable_terms import IMPACT
 from service.process_state import ignoring_warnings
 from service.solvers.conic.cache import formulate
 from service.solvers.conic.formulation import Formulation
@@ -19,7 +19,7 @@ from service.solvers.solution import Candidate, CheckFailedError, LooksUnsolvabl
 
 
 class Attempt(NamedTuple):
-    solver: str
+    solver: Literal["clarabel", "osqp"]
     settings: dict[str, Any]
 
 
@@ -52,16 +52,18 @@ OSQP = (
 
 def not_quadratic(program: Program) -> str | None:
     """What keeps the program from being a QP, if anything."""
-    if program.own.has(IMPACT):
+    if program.separable.has(IMPACT):
         return "market impact"
+    if program.forms_of(forms.CvxpyForm):
+        return "a cost or a limit that only CVXPY can state"
     used = [term.form for term in program.terms.values()]
-    if any(isinstance(form, forms.LogSum) for form in used):
+    if any(isinstance(form, forms.LogBarrier) for form in used):
         return "risk budgets"
     if any(isinstance(form, forms.Risk) for form in used):
         return "a risk limit"
     if any(isinstance(x, forms.ScenarioRisk) and x.measure == "semideviation" for x in used):
         return "a semideviation"
-    sums = (row.form for row in program.rows if isinstance(row.form, forms.OwnSum))
+    sums = (row.form for row in program.rows if isinstance(row.form, forms.SeparableSum))
     if any(form.impact is not None or form.squares is not None for form in sums):
         return "a limit on effective holdings, or on a trading cost that is not linear"
     return None
@@ -86,7 +88,7 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
 
 def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _rough: bool) -> list[Candidate]:
     deadline.enforce()
-    unit, links, cached = unit_of(stages), list[Any](), False
+    unit, links, cached = scale_of(stages), list[Any](), False
     if len(stages) == 1:
         formulation, cached = formulate(*lay_out(stages[0]))
         formulations, problem = [formulation], formulation.problem
@@ -97,7 +99,7 @@ def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _rough: bool) ->
         links = [x[s + 1] - x[s - 1] == x[s] for s in range(1, len(x), 2)]
         problem = cp.Problem(cp.Minimize(0), links)
         for stage, formulation in zip(stages, formulations, strict=True):
-            problem += stage.unit / unit * formulation.problem
+            problem += stage.scale / unit * formulation.problem
     models = [form.model for stage in stages for form in stage.risks.values()]
     # For these, Clarabel's own choice of factorisation is at least twice as slow.
     light = len(stages) > 1 or all(x.root.size < SMALL_ENTRIES or sparse_factors(x) for x in models)
@@ -121,16 +123,16 @@ def _claim(
         return value
 
     row_duals = [
-        sum(side * float(dual(constraint)[0]) for side, constraint in sides) / row.unit
+        sum(side * float(dual(constraint)[0]) for side, constraint in sides) / row.scale
         for row, sides in zip(program.rows, formulation.row_constraints, strict=True)
     ]
-    risk_prices = {}
+    risk_duals = {}
     for index, (key, form) in enumerate(program.risks.items()):
         links = formulation.risk_constraints[index]
         specific = dual(links["specific"]) if "specific" in links else np.zeros(program.size)
         robust = dual(links["robust"]) if "robust" in links else np.zeros(1)
         parts = np.concatenate((dual(links["common"]), specific, robust))
-        risk_prices[key] = parts / form.unit()
+        risk_duals[key] = parts / form.scale()
     block_duals = {b: np.zeros(block.lower.size) for b, block in enumerate(program.blocks)}
     for b, sides in enumerate(formulation.block_constraints):
         for side, groups, constraint in sides:
@@ -138,9 +140,11 @@ def _claim(
     prices = {}
     for number, constraint in formulation.priced_constraints.items():
         priced = program.terms[number].form
-        prices[number] = dual(constraint) / priced.unit()
-        if isinstance(priced, forms.LogSum):
+        prices[number] = dual(constraint) / priced.scale()
+        if isinstance(priced, forms.CvxpyForm):
+            prices[number] = dual(constraint)
+        if isinstance(priced, forms.LogBarrier):
             prices[number] = np.zeros(program.size)
             prices[number][priced.budgets > 0] = dual(constraint)
     weights = np.array(formulation.weights.value)
-    return Candidate(weights, np.array(row_duals), steps, block_duals, risk_prices, prices, cached)
+    return Candidate(weights, np.array(row_duals), steps, block_duals, risk_duals, prices, cached)

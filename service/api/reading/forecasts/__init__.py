@@ -1,0 +1,1 @@
+"""The estimators' options and histories, which the forecast routes and policies share."""

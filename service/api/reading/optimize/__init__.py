@@ -1,0 +1,1 @@
+"""The sections of an optimize request, a module for each. `request` puts them together."""
