@@ -40,4 +40,5 @@ def quantile(values: Vector, level: float) -> float:
 
 
 def with_nulls(values: Vector) -> list[float | None]:
+    """As a list for JSON, with None for NaN."""
     return [None if isnan(value) else value for value in values.tolist()]

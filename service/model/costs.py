@@ -1,4 +1,11 @@
-"""Holding and trading costs. The optimiser and the simulator both price with these."""
+"""Holding and trading costs, as fractions of value. The optimiser and the simulator both use these.
+
+For the trades z and the weights w, summed over the assets:
+
+    trading = half_spread |z| + impact |z|^1.5 + buy max(z, 0) + sell max(-z, 0) + quadratic z^2
+              + fixed [z != 0] + the `other` shapes
+    holding = short max(-w, 0), plus borrow max(-cash, 0) once; both are per period
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -12,12 +19,14 @@ from service.model.separable_terms import ALL_ASSETS, Centre
 
 TRADING_RATES = ("half_spread", "impact", "buy", "sell", "quadratic", "fixed")
 OPTIONAL_RATES = ("buy", "sell", "quadratic", "fixed", "fixed_currency")  # as a request has them
-_DUST = 1e-12  # a trade that is only rounding is no order
+_NO_TRADE = 1e-12  # as a weight: a trade this small is rounding error, and pays no fixed fee
 _RATES = (*TRADING_RATES, "short")
 
 
 @dataclass(frozen=True)
 class Costs:
+    """Each vector has a rate for each asset."""
+
     half_spread: Vector
     impact: Vector
     short: Vector
@@ -36,22 +45,25 @@ class Costs:
         return bool(self.other) or any(x is not None and np.count_nonzero(x) for x in rates)
 
     def each(self, change: Callable[[Vector], Vector]) -> "Costs":
-        """With each per-asset rate changed."""
+        """With `change` applied to each vector of rates."""
         rates = {name: rate for name in _RATES if (rate := getattr(self, name)) is not None}
         other = tuple(replace(shape, rates=change(shape.rates)) for shape in self.other)
         return replace(self, other=other, **{name: change(rate) for name, rate in rates.items()})  # type: ignore[arg-type]
 
     def trading_as(self, other: "Costs") -> "Costs":
+        """With the rates for trading of `other`, and its own for holding."""
         return replace(self, **{name: getattr(other, name) for name in (*TRADING_RATES, "other")})
 
     def per_trade(self, trades: Vector) -> Vector:
+        """Each asset's trading cost."""
         return np.abs(trades) * self.rates(trades) + self.fees(trades)
 
     def fees(self, trades: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix | float:
-        return 0.0 if self.fixed is None else self.fixed[assets] * (np.abs(trades) > _DUST)
+        """The fixed fee that each of `assets` pays."""
+        return 0.0 if self.fixed is None else self.fixed[assets] * (np.abs(trades) > _NO_TRADE)
 
     def rates(self, trades: Vector) -> Vector:
-        """Per unit traded, and so without the fixed fees."""
+        """Each asset's average cost per unit traded, without the fixed fees."""
         size = np.abs(trades)
         rates = self.half_spread + self.impact * np.sqrt(size)
         if self.buy is not None:
@@ -67,7 +79,7 @@ class Costs:
         return float(np.abs(trades).dot(self.rates(trades))) + fees
 
     def of_trading(self, holdings: Vector) -> SeparableSum:
-        """The convex part, without `other`."""
+        """The trading cost as a form of the weights, without the fixed fees and `other`."""
         kinks, slopes = self.half_spread, None
         if self.buy is not None or self.sell is not None:
             buy, sell = (0 * kinks if x is None else x for x in (self.buy, self.sell))
@@ -80,7 +92,8 @@ class Costs:
 
 
 def impact_from_volume(scale: float, volatility: Vector, volume: Vector) -> Vector:
-    """kappa_impact = a s / sqrt(v)."""
+    """The paper's impact coefficient a s / sqrt(v), for the `scale` a, the volatility s per period,
+    and the volume v per period as a multiple of the portfolio's value."""
     return scale * volatility / np.sqrt(volume)
 
 

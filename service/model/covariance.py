@@ -9,7 +9,8 @@ from service.errors import InvalidInputError, pointer_to
 from service.model.arrays import Matrix
 from service.model.notice import Notice
 
-# Both apply to correlations, so that units and very quiet assets do not matter.
+# Both apply to correlations, so that units and very quiet assets do not matter. They let through a
+# matrix that was written with six or seven digits, and refuse one that is wrong.
 ASYMMETRY_TOLERANCE = 1e-5
 EIGENVALUE_TOLERANCE = 1e-6
 
@@ -32,7 +33,7 @@ def square_root(covariance: Matrix) -> tuple[Matrix, float]:
 
 
 def rank_of(root: Matrix) -> int:
-    """That of root root', measured on correlations."""
+    """The rank of root root', measured on correlations so that a quiet asset still counts."""
     sizes = np.linalg.norm(root, axis=1)
     rows = root[sizes > 0] / sizes[sizes > 0, None]
     if not rows.size:
@@ -76,6 +77,7 @@ def checked_root(
 
 
 def _symmetric(covariance: Matrix, names: Sequence[str], pointer: str) -> Matrix:
+    """The mean of the matrix and its transpose, unless they differ by more than rounding."""
     if not np.count_nonzero(covariance != covariance.T):
         return covariance
     difference = covariance - covariance.T

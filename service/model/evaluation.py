@@ -1,4 +1,8 @@
-"""What a portfolio is worth and which limits it keeps, straight from the definitions."""
+"""The objective and every limit at given weights, straight from their definitions.
+
+This never looks at a program or at a solver's output, so the last check and the verdict on orders
+can rely on it. Figures are fractions of value per period.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,11 +24,12 @@ SingleValued: TypeAlias = (
 )
 # Sums of float64 weights miss a bound by about this much, relative to the quantity's size.
 ROUNDING = 1e-12
-_AT_BOUND = 1e-8
+_AT_BOUND = 1e-8  # in scales: ten times the hard tolerance, so that a solved limit shows as binding
 
 
 class LimitState(NamedTuple):
-    """For a kind with several sums, `value` is that of the asset or group with the least room."""
+    """A limit's quantity, and how far past its bounds that is. For a limit on each asset or group,
+    `value` is that of the one with the least room, and `violation` is the sum over them all."""
 
     value: float
     violation: float
@@ -42,6 +47,8 @@ class Performance(NamedTuple):
 
 
 class Realised(NamedTuple):
+    """The tax on the trades and the gain that they realise, as fractions of value."""
+
     tax: float
     gain: float
 
@@ -76,6 +83,7 @@ def trades_of(problem: Problem, weights: Vector) -> Vector:
 
 
 def performance(problem: Problem, weights: Vector, centre: Centre) -> Performance:
+    """The return and the risk of the weights less a centre, which makes them total or active."""
     x = weights - problem.centres[centre]
     size = np.abs(x)
     forecast = problem.forecast
@@ -117,32 +125,53 @@ def evaluate(
         if limit.soft
     )
     holding_cost = problem.costs.holding(weights, cash)
-    charges = objective.hold_scale * holding_cost + objective.trade_scale * trading_cost + penalty
-    charges += objective.tax_scale * realised.tax if realised else 0.0
-    net, risk = figures.worst_case_return - charges, figures.worst_case_risk
+    deductions = (
+        objective.hold_scale * holding_cost + objective.trade_scale * trading_cost + penalty
+    )
+    deductions += objective.tax_scale * realised.tax if realised else 0.0
+    return Evaluation(
+        performance=figures,
+        holding_cost=holding_cost,
+        trading_cost=trading_cost,
+        penalty=float(penalty),
+        limits=states,
+        objective=_objective_value(problem, weights, figures, deductions),
+        realised=realised,
+    )
+
+
+def _objective_value(
+    problem: Problem, weights: Vector, figures: Performance, deductions: float
+) -> float:
+    """What is maximised. `deductions` is the sum of the scaled costs and tax, and of the
+    penalties."""
+    objective = problem.objective
+    net, risk = figures.worst_case_return - deductions, figures.worst_case_risk
     match objective.kind:
         case "max_return":
             value = net - objective.risk_aversion * risk**2
         case "min_variance":
-            value = -(risk**2) - charges
+            value = -(risk**2) - deductions
         case "max_sharpe":
             value = (net - riskless_return(problem)) / risk if risk > 0 else 0.0
         case "min_scenario_risk":
-            value = -problem.objective_risk.value(weights) - charges
+            value = -problem.objective_risk.value(weights) - deductions
         # Until it is solved a hierarchy has no target, and only its limits' values mean anything.
         case "hierarchical" if objective.distance == "relative" and problem.target is not None:
-            value = -problem.relative_distance.value(weights) - charges
+            value = -problem.relative_distance.value(weights) - deductions
         case "hierarchical":
-            value = -(problem.objective_risk.value(weights) ** 2) - charges
+            value = -(problem.objective_risk.value(weights) ** 2) - deductions
         case "risk_budget":
             assert objective.budgets is not None
             # Orders may leave an asset out, and their objective must still be a number.
             logs = forms.LogBarrier(objective.budgets).value(np.maximum(weights, ROUNDING))
-            value = -risk - objective.barrier_weight * logs - charges
-    return Evaluation(figures, holding_cost, trading_cost, float(penalty), states, value, realised)
+            value = -risk - objective.barrier_weight * logs - deductions
+    return value
 
 
 def broken_nonconvex(problem: Problem, evaluation: Evaluation) -> dict[int, LimitState]:
+    """By index, the hard nonconvex limits that are missed. A minimum size has no tolerance, since
+    any position short of it is a different pattern."""
     hard = (i for i, x in enumerate(problem.limits) if not x.quantity.convex and not x.soft)
     states = {index: evaluation.limits[index] for index in hard}
     return {
@@ -173,10 +202,10 @@ def _single_state(at: _Portfolio, limit: Limit, form: SingleValued) -> LimitStat
 
 
 def _state_at(value: float, limit: Limit, form: SingleValued) -> LimitState:
-    unit = form.scale()
+    scale = form.scale()
     excess = max(value - float(limit.upper), float(limit.lower) - value)
-    violation = excess if excess > ROUNDING * max(unit, abs(value)) else 0.0
-    return LimitState(value, violation, excess >= -_AT_BOUND * unit)
+    violation = excess if excess > ROUNDING * max(scale, abs(value)) else 0.0
+    return LimitState(value, violation, excess >= -_AT_BOUND * scale)
 
 
 def _group_state(at: _Portfolio, limit: Limit, form: forms.GroupSums) -> LimitState:

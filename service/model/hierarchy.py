@@ -1,4 +1,9 @@
-"""Hierarchical risk parity (Lopez de Prado, 2016)."""
+"""Hierarchical risk parity (Lopez de Prado, 2016).
+
+Clustering puts the assets in an order in which similar ones are neighbours. That order is then
+halved again and again, and each half gets a share of its parent's weight in inverse proportion
+to its variance.
+"""
 
 import numpy as np
 
@@ -6,7 +11,7 @@ from service.model.arrays import Indices, Matrix, Vector
 
 
 def hierarchical_weights(covariance: Matrix) -> Vector:
-    """They sum to one. Every asset must have a variance."""
+    """Long-only weights that sum to one. Every asset must have a positive variance."""
     weights, clusters = np.ones(len(covariance)), [_leaf_order(covariance)]
     while clusters:
         if (cluster := clusters.pop()).size > 1:
@@ -20,7 +25,8 @@ def hierarchical_weights(covariance: Matrix) -> Vector:
 
 
 def _leaf_order(covariance: Matrix) -> Indices:
-    """By single linkage on the distances between the rows of the correlations' distances."""
+    """The order of the leaves under single linkage. Two assets are as far apart as their rows of
+    the matrix sqrt((1 - correlation) / 2)."""
     from scipy.cluster.hierarchy import leaves_list, linkage  # slow to import
     from scipy.spatial.distance import pdist
 
@@ -33,7 +39,7 @@ def _leaf_order(covariance: Matrix) -> Indices:
 
 
 def _cluster_variance(covariance: Matrix, members: Indices) -> float:
-    """Under weights in inverse proportion to the members' variances."""
+    """The variance of the members' inverse-variance portfolio."""
     part = covariance[np.ix_(members, members)]
     weights = 1 / part.diagonal()
     return max(float(weights @ part @ weights / weights.sum() ** 2), 0.0)

@@ -14,4 +14,6 @@ PERIODIC = {quantity.kind for quantity in Quantity.__subclasses__() if quantity.
 
 
 def annual_scale(kind: str, periods_per_year: float) -> float:
+    """From a figure per period to one per year. Variance grows with time, and so risk with its
+    root."""
     return sqrt(periods_per_year) if kind == "risk" else periods_per_year

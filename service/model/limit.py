@@ -26,21 +26,24 @@ class Quantity(ABC):
     """Subclasses name their `kind` and take the extra fields of that kind's schema."""
 
     kind: ClassVar[str]
-    per_asset: ClassVar[bool] = False
+    per_asset: ClassVar[bool] = False  # it has a value and a bound for each asset
     convex: ClassVar[bool] = True
-    of_trades: ClassVar[bool] = False
+    of_trades: ClassVar[bool] = (
+        False  # in a plan, it binds each period's trades and not its weights
+    )
     # For messages:
     noun: ClassVar[str] = ""  # if the kind's own name will not do
     fraction: ClassVar[bool] = True  # reads well as a percentage
     periodic: ClassVar[bool] = False  # depends on the length of a period
     particular: ClassVar[bool] = False  # the kind alone does not say what is bounded
     squared: ClassVar[bool] = False  # given as a floor under the reciprocal of its form
-    active: bool = False
+    active: bool = False  # measured from the benchmark
 
     @abstractmethod
     def form(self, problem: "Problem") -> forms.Form: ...
 
     def subject(self, problem: "Problem", limit: "Limit") -> str:
+        """What the limit bounds, in words for a message."""
         noun = self.noun or self.kind.replace("_", " ")
         bounded = np.isfinite(limit.lower) | np.isfinite(limit.upper)
         if self.per_asset and bounded.any() and not bounded.all():
@@ -48,7 +51,7 @@ class Quantity(ABC):
         return noun
 
     def entries(self, problem: "Problem") -> Sequence[str]:
-        """What an array of bounds has one for."""
+        """The names of the assets or groups that an array of bounds runs over."""
         return problem.assets
 
     @property
@@ -56,6 +59,7 @@ class Quantity(ABC):
         return Centre.BENCHMARK if self.active else Centre.ZERO
 
     def _exposure(self, problem: "Problem", coefficients: Vector) -> forms.Linear:
+        """coefficients'w, less the benchmark's if the limit is active."""
         return forms.Linear(coefficients, -float(coefficients.dot(problem.centres[self.centre])))
 
 

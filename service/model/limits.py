@@ -1,4 +1,6 @@
-"""The convex kinds of limit, one small class each."""
+"""The convex kinds of limit, one small class each. A class gives the form of the weights w that its
+kind bounds; z is the trades. An active limit has w less the benchmark in place of w.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,6 +39,8 @@ class Trade(Quantity):
 
 
 class Participation(Quantity):
+    """|z_i| / volume_i, for each asset."""
+
     kind = "participation"
     of_trades = True
     per_asset = True
@@ -55,6 +59,8 @@ class Cash(Quantity):
 
 @dataclass(frozen=True)
 class Leverage(Quantity):
+    """The sum of |w_i|; or, by its `side`, of the long or the short positions alone."""
+
     kind = "leverage"
     side: str = "gross"
 
@@ -68,6 +74,8 @@ class Leverage(Quantity):
 
 @dataclass(frozen=True)
 class Turnover(Quantity):
+    """Half of the sum of |z_i|; or, by its `side`, all of the purchases or of the sales."""
+
     kind = "turnover"
     of_trades = True
     periodic = True
@@ -96,6 +104,8 @@ class TradingCost(Quantity):
 
 
 class EffectiveHoldings(Quantity):
+    """The sum of w_i^2. The request puts a floor under its reciprocal, which is a cap on this."""
+
     kind = "effective_holdings"
     noun = "sum of squared weights"
     fraction = False
@@ -108,6 +118,9 @@ class EffectiveHoldings(Quantity):
 
 @dataclass(frozen=True)
 class Volatility(Quantity):
+    """The worst-case volatility per period; or that of the factor or the idiosyncratic `part`
+    alone, which has no uncertainty. It may have a risk model and a benchmark of its own."""
+
     kind = "risk"
     periodic = True
     part: str = "total"
@@ -144,6 +157,8 @@ class ScenarioMeasure(Quantity):
 
 @dataclass(frozen=True)
 class Group(Quantity):
+    """The sum of one `side` of the weights in each group of the classification `by`."""
+
     kind = "group"
     particular = True
     by: str
@@ -171,6 +186,8 @@ class ExpectedReturn(Quantity):
 
 
 class LiquidationCost(Quantity):
+    """The sum of half_spread_i |w_i|: what closing every position would cost in spreads."""
+
     kind = "liquidation_cost"
 
     def form(self, problem: "Problem") -> forms.SeparableSum:
@@ -181,6 +198,8 @@ class LiquidationCost(Quantity):
 
 @dataclass(frozen=True)
 class Concentration(Quantity):
+    """The sum of the `count` largest |w_i|."""
+
     kind = "concentration"
     count: int
 
@@ -209,6 +228,8 @@ class LinearExposure(Quantity):
 
 @dataclass(frozen=True)
 class FactorExposure(Quantity):
+    """The weights times their loadings on the factor with this index."""
+
     kind = "factor_exposure"
     fraction = False
     particular = True
@@ -225,6 +246,8 @@ class FactorExposure(Quantity):
 
 @dataclass(frozen=True)
 class FactorBeta(Quantity):
+    """The portfolio's covariance with the factor of this index, over that factor's variance."""
+
     kind = "factor_beta"
     fraction = False
     particular = True

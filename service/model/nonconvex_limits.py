@@ -1,4 +1,4 @@
-"""The kinds of limit that need a search."""
+"""The kinds of limit that need a search. `forms/nonconvex.py` defines what each one bounds."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING

@@ -1,4 +1,13 @@
-"""Several periods, each of which starts from the weights of the one before."""
+"""Several periods, each of which starts from the weights of the one before.
+
+A plan maximises the sum of its periods' objectives. A later period's trades z_t = w_t - w_{t-1} are
+variables of their own, so that its costs stay separable. That gives the stages
+
+    w_0,  z_1, w_1,  z_2, w_2,  ...
+
+each a program, linked only by those equations. Stage s is of trades if s is odd, and belongs to the
+period (s + 1) // 2.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -31,6 +40,8 @@ class Plan:
 
     @classmethod
     def over_horizon(cls, problem: Problem) -> Self:
+        """The plan of a problem with a horizon: its excess means and their uncertainty decay by a
+        constant factor in each period, and all else stays."""
         assert problem.horizon is not None
         now, everything = problem.forecast, tuple(range(len(problem.limits)))
         forecasts = (
@@ -44,8 +55,9 @@ class Plan:
         return cls(problem, tuple(Period(x, problem.costs, everything) for x in forecasts))
 
     def problem(self, t: int, holdings: Vector) -> Problem:
-        forecast, costs, own = self.periods[t]
-        limits = tuple(self.base.limits[index] for index in own)
+        """Period t as a problem by itself, starting from these weights."""
+        forecast, costs, indices = self.periods[t]
+        limits = tuple(self.base.limits[index] for index in indices)
         return replace(self.base, holdings=holdings, forecast=forecast, costs=costs, limits=limits)
 
     def widened(self, widenings: Iterable[Widening]) -> Self:
@@ -53,34 +65,35 @@ class Plan:
 
     @cached_property
     def stages(self) -> Stages:
-        """Their parts number the limits as their period's problem does."""
+        """A constraint's `limit` is its index in its period's problem; see `place`."""
         none = np.zeros(self.base.size)
         later = (_split(self.problem(t, none)) for t in range(1, len(self.periods)))
         return to_program(self.problem(0, self.base.holdings)), *(x for two in later for x in two)
 
     def place(self, stage: int, part: Row | Block | Box) -> tuple[int, int]:
-        """A part's limit among the plan's, and its period."""
+        """The index among the plan's limits of that stage's constraint, and its period."""
         period = (stage + 1) // 2
-        return INTERNAL if part.limit == INTERNAL else self.periods[period].limits[
-            part.limit
-        ], period
+        if part.limit == INTERNAL:
+            return INTERNAL, period
+        return self.periods[period].limits[part.limit], period
 
 
 def _split(problem: Problem) -> tuple[Program, Program]:
-    """What depends on the trades, and on the weights. Holdings of zero make a trade a weight."""
+    """A later period's two programs: of its trades, and of its weights. The problem has holdings of
+    zero, so that its forms of the trades can take the trades as if those were weights."""
     held = to_program(replace(problem, objective=replace(problem.objective, trade_scale=0.0)))
-    own = SeparableTerms.none(np.zeros((3, problem.size)))
-    problem.costs.of_trading(problem.holdings).add_to(own, problem.objective.trade_scale)
+    separable = SeparableTerms.none(np.zeros((3, problem.size)))
+    problem.costs.of_trading(problem.holdings).add_to(separable, problem.objective.trade_scale)
 
     def of_trades(part: Row | Block | Box) -> bool:
         if part.limit == INTERNAL:
-            return isinstance(part, Box)  # on what is frozen
+            return isinstance(part, Box)  # a frozen asset, which may not trade
         return problem.limits[part.limit].quantity.of_trades
 
     other = forms.TradeCosts(problem.costs.other, problem.holdings)
     scale = problem.objective.trade_scale
     terms = (ObjectiveTerm(other, scale),) if other.shapes and scale > 0 else ()
-    traded = Program(own, held.risk, 0.0, (), (), objective_terms=terms).with_parts(
+    traded = Program(separable, held.risk, 0.0, (), (), objective_terms=terms).with_parts(
         filter(of_trades, held.parts)
     )
     return traded, held.with_parts(part for part in held.parts if not of_trades(part))

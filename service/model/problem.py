@@ -25,6 +25,9 @@ Kind = Literal[
 
 @dataclass(frozen=True)
 class Forecast:
+    """Per period. Each mean (n,) is known to within `mean_uncertainty` (n,), and each correlation
+    to within `covariance_uncertainty`: the rho and the varrho of the paper."""
+
     mean: Vector
     mean_uncertainty: Vector
     risk_free: float = 0.0
@@ -33,6 +36,10 @@ class Forecast:
 
 @dataclass(frozen=True)
 class Objective:
+    """What is maximised. The scales multiply the costs of holding, trading and tax, as the paper's
+    gammas do. `active` measures return and risk from the benchmark. `measure` and `level` are for
+    `min_scenario_risk`."""
+
     kind: Kind = "max_return"
     hold_scale: float = 1.0
     trade_scale: float = 1.0
@@ -41,8 +48,8 @@ class Objective:
     tax_scale: float = 1.0
     measure: Measure | None = None
     level: float = 0.95
-    budgets: Vector | None = None  # they sum to one
-    barrier_weight: float = 0.0  # of their logarithms; the solve finds it
+    budgets: Vector | None = None  # (n,) shares of the risk, which sum to one
+    barrier_weight: float = 0.0  # of the budgets' log barrier; the solve finds it
     distance: Literal["tracking", "relative"] | None = None  # from the hierarchical weights
 
     @property
@@ -95,6 +102,7 @@ class Problem:
         return centres
 
     def centre_at(self, benchmark: Vector) -> int:
+        """The row of `centres` that holds this benchmark."""
         same = (self.centres[Centre.BENCHMARK :] == benchmark).all(axis=1)
         return Centre.BENCHMARK + int(np.argmax(same))
 
@@ -114,6 +122,7 @@ class Problem:
 
     @property
     def convex(self) -> bool:
+        """Whether its program says all of it, so that no search is needed."""
         return not self.has_fees_or_tax and all(limit.quantity.convex for limit in self.limits)
 
     @property
@@ -150,7 +159,7 @@ class Problem:
 
     @cached_property
     def objective_risk(self) -> forms.Risk | forms.ScenarioRisk:
-        """The risk that the objective weighs."""
+        """The risk that the objective penalises or minimises."""
         objective = self.objective
         if objective.measure is not None:
             return self.scenario_risk(objective.measure, objective.level, objective.active)

@@ -1,7 +1,11 @@
 """The convex part of a problem in canonical form, which all solvers and their check share.
 
-minimise    the assets' own terms + risk_aversion * risk(w)^2 + charges + the soft limits' penalties
-subject to  the hard rows, blocks of groups, and boxes
+    minimise    separable(w) + risk_aversion * risk(w)^2 + sum of coefficient * form(w)
+                + sum over the soft constraints of priority * violation
+    subject to  the hard constraints
+
+A constraint is a row, on one scalar form; a block, on each group's sum; or a box, on each weight.
+Together they are the program's parts. One is hard if its priority is infinite.
 """
 
 from collections.abc import Container, Iterable
@@ -17,19 +21,22 @@ from service.model.arrays import Indices, Mask, Matrix, Vector, filled
 from service.model.separable_terms import ALL_ASSETS, IMPACT, KINKS, SLOPE, SQUARE, SeparableTerms
 
 Form = TypeVar("Form", bound=forms.Form)
+# As a weight: a dollar in a billion. It is about the least that a general solver reaches.
 HARD_TOLERANCE = 1e-9
-NO_BOUND = 1e6  # a loose bound this many units away means none, and would only hurt accuracy
+NO_BOUND = 1e6  # a bound this many scales away means none, and would only hurt accuracy
+_MEETING = 1e-12  # bounds that cross by no more than this differ only by rounding
 INTERNAL = -1  # the `limit` of a row or box that the caller did not write
 
 
-def hard_tolerance(unit: float) -> float:
+def hard_tolerance(scale: float) -> float:
     """How far a hard limit may be missed, for a quantity of this typical slope: 1e-9, less when
     the quantity is small, and more only past what float64 resolves."""
-    return max(HARD_TOLERANCE * min(1.0, unit), 1e-13 * unit)
+    return max(HARD_TOLERANCE * min(1.0, scale), 1e-13 * scale)
 
 
 class Row(NamedTuple):
-    """lower <= form(w) <= upper. `limit` indexes the problem's limits."""
+    """lower <= form(w) <= upper. `priority` is the penalty per unit of violation, `scale` is the
+    form's, and `limit` is the index of the problem's limit that it states."""
 
     form: forms.ScalarForm
     lower: float
@@ -47,8 +54,8 @@ class Row(NamedTuple):
 
 
 class ObjectiveTerm(NamedTuple):
-    """A term of the objective: price * form(w). Where rows are numbered 0, 1, 2, the charges are
-    -1, -2, -3."""
+    """coefficient * form(w), added to the objective. Where rows and objective terms are numbered
+    together, the rows are 0, 1, 2, ... and the terms are -1, -2, -3, ..., which is ~0, ~1, ~2."""
 
     form: forms.Risk | forms.Nonseparable
     coefficient: float
@@ -71,7 +78,8 @@ class Box(NamedTuple):
 
 
 class Block(NamedTuple):
-    """lower <= the groups' sums <= upper. Its unit is that of weights."""
+    """lower <= the groups' sums <= upper, with a bound for each group. Its scale is 1, that of a
+    weight."""
 
     lower: Vector
     upper: Vector
@@ -88,6 +96,7 @@ class Block(NamedTuple):
         return np.maximum(np.maximum(values - self.upper, self.lower - values), 0.0)
 
     def row(self, group: int) -> Row:
+        """One group's constraint, as a row."""
         form = self.form.weighted(1.0 * (np.arange(self.lower.size) == group))
         bounds = float(self.lower[group]), float(self.upper[group])
         return Row(form, *bounds, self.priority, 1.0, self.limit)
@@ -102,7 +111,7 @@ class Program:
     boxes: tuple[Box, ...]
     blocks: tuple[Block, ...] = ()
     constant: float = 0.0  # the maximised objective is this minus the minimised one
-    cash_return: float = 0.0
+    cash_return: float = 0.0  # what a unit of cash earns in the objective
     objective_terms: tuple[ObjectiveTerm, ...] = ()
 
     @property
@@ -111,6 +120,7 @@ class Program:
 
     @property
     def centres(self) -> Matrix:
+        """(P, n): the weights at which the separable terms may have kinks."""
         return self.separable.centres
 
     @property
@@ -119,15 +129,17 @@ class Program:
 
     @property
     def sums(self) -> tuple[Row | Block, ...]:
+        """The constraints that couple the assets."""
         return *self.rows, *self.blocks
 
     @cached_property
     def terms(self) -> dict[int, Row | ObjectiveTerm]:
-        """The rows and the charges, by their numbers."""
+        """The rows and the objective terms, by their numbers."""
         return dict(enumerate(self.rows)) | {~c: x for c, x in enumerate(self.objective_terms)}
 
     @cached_property
     def hard_bounds(self) -> tuple[Vector, Vector]:
+        """The lower and upper bounds on each weight that the hard boxes leave. They may cross."""
         lower, upper = filled(self.size, -inf), filled(self.size, inf)
         for box in self.boxes:
             if box.priority == inf:
@@ -135,12 +147,12 @@ class Program:
                 np.minimum(upper, box.upper, out=upper)
         # Bounds that meet but for rounding, as 0.3 - 0.1 and 0.2 do, fix the weight.
         if np.count_nonzero(crossed := lower > upper):
-            np.copyto(lower, upper, where=crossed & (lower <= upper + 1e-12))
+            np.copyto(lower, upper, where=crossed & (lower <= upper + _MEETING))
         return lower, upper
 
     @cached_property
     def risks(self) -> dict[forms.RiskKey, forms.Risk]:
-        """The distinct risk terms."""
+        """The distinct volatilities that the objective and the rows use."""
         used = {form.key: form for form in self.forms_of(forms.Risk)}
         if self.risk_aversion > 0:
             used[self.risk.key] = self.risk
@@ -164,26 +176,27 @@ class Program:
 
     @cached_property
     def typical_slope(self) -> float:
-        """Of the objective, without the soft limits."""
+        """The objective's largest typical slope per unit of weight, without the soft limits."""
         sizes = (
             np.vecdot(self.separable.coefficients, self.separable.coefficients) / self.size
         ).tolist()
         curvature = self.risk_aversion and self.risk_aversion * self.risk.scale() ** 2
-        # What curves is taken at a tenth of its coefficient, as for a move of some percent.
+        # A curved term is taken at a tenth of its coefficient, as for a move of some percent.
         curved = 0.1 * max(sqrt(sizes[IMPACT]), 0.1 * sqrt(sizes[SQUARE]), curvature)
-        charged = (charge.coefficient * charge.form.scale() for charge in self.objective_terms)
-        return max(sqrt(sizes[SLOPE]), sqrt(sum(sizes[KINKS:]) / 3), curved, *charged)
+        others = (term.coefficient * term.form.scale() for term in self.objective_terms)
+        return max(sqrt(sizes[SLOPE]), sqrt(sum(sizes[KINKS:]) / 3), curved, *others)
 
     @cached_property
     def scale(self) -> float:
-        """Solvers divide the objective by it."""
+        """What solvers divide the objective by: its typical slope, or failing that the soft
+        limits'."""
         if self.typical_slope:
             return self.typical_slope
         soft = [part.priority * getattr(part, "scale", 1.0) for part in self.parts]
         return max((priority for priority in soft if priority < inf), default=0.0) or 1.0
 
     def penalties(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix | float:
-        """Each asset's, for being outside its soft boxes."""
+        """The penalty of each of `assets` for being outside its soft boxes."""
         total: Matrix | float = 0.0
         for box in self.boxes:
             if box.priority < inf:
@@ -201,7 +214,7 @@ class Program:
         )
 
     def with_parts(self, parts: Iterable[Row | Block | Box]) -> Self:
-        """With these instead of its own."""
+        """The same objective under these constraints alone."""
         given = list(parts)
         rows = tuple(part for part in given if isinstance(part, Row))
         blocks = tuple(part for part in given if isinstance(part, Block))
@@ -212,13 +225,13 @@ class Program:
         return replace(self, boxes=(*self.boxes, Box(lower, upper, inf, INTERNAL)))
 
     def tilted(self, slopes: Vector) -> Self:
-        """With these added to what it minimises."""
-        own = self.separable.copy()
-        own.slope[:] += slopes
-        return replace(self, separable=own)
+        """With slopes'w added to what it minimises."""
+        separable = self.separable.copy()
+        separable.slope[:] += slopes
+        return replace(self, separable=separable)
 
     def without_objective(self) -> Self:
-        """Only the hard limits."""
+        """The feasibility problem of its hard constraints."""
         none = SeparableTerms.none(self.centres)
         bare = replace(
             self,
@@ -231,8 +244,9 @@ class Program:
         return bare.with_parts(part for part in self.parts if part.priority == inf)
 
     def softened(self, priority: float, limits: Container[int] | None = None) -> Self:
-        """Hard sums, or those of `limits`, cost `priority` per unit instead. With all of them so,
-        the program is feasible while its boxes are."""
+        """The elastic program: hard rows and blocks, or only those of `limits`, become soft, at
+        `priority` per scale of violation. With all of them so, it is feasible whenever its boxes
+        are."""
         return self.with_parts(
             part._replace(priority=priority / getattr(part, "scale", 1.0))
             if part.priority == inf
@@ -249,10 +263,11 @@ Stages: TypeAlias = tuple[Program, ...]
 
 
 def scale_of(stages: Stages) -> float:
+    """The scale of the sum of their objectives."""
     return max(x.typical_slope for x in stages) or max(x.scale for x in stages)
 
 
 def by_stage(weights: Matrix) -> list[Vector]:
-    """From a row for each period."""
+    """Each stage's variables, from the weights (T, n) of a plan's periods."""
     later = zip(np.diff(weights, axis=0), weights[1:], strict=True)
     return [weights[0], *(vector for pair in later for vector in pair)]

@@ -1,4 +1,10 @@
-"""Risk models. Dense or factor, each is held as root root' + diag(specific)."""
+"""Risk models. Dense or factor, each holds its covariance per period as
+
+    Sigma = root root' + diag(specific).
+
+A dense model's root is its Cholesky factor. A factor model's is its loadings times a root of the
+factors' covariance, so that no n x n matrix is ever formed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -62,10 +68,12 @@ class RiskModel:
 
     @cached_property
     def typical_volatility(self) -> float:
+        """The root mean square of the assets' volatilities, which is the scale of any risk."""
         return rms(self.volatility) or 1.0
 
     @property
     def riskless(self) -> Mask:
+        """The assets whose volatility is only rounding error beside the others'."""
         return self.volatility <= 1e-9 * self.typical_volatility
 
     @cached_property
@@ -74,6 +82,7 @@ class RiskModel:
 
     @cached_property
     def parts(self) -> dict[str, "RiskModel"]:
+        """The factor part and the idiosyncratic part, each as a model by itself."""
         return {
             "factor": RiskModel(self.root, np.zeros(self.specific.size), self.factors),
             "idiosyncratic": RiskModel(np.zeros((self.specific.size, 1)), self.specific),
@@ -97,7 +106,8 @@ class RiskModel:
         return self.root @ (weights @ self.root) + self.specific * weights
 
     def subset(self, rows: Indices) -> "RiskModel":
-        """The model of the given assets, in the given order."""
+        """The model of the given assets, in the given order. A dense root is factorised again by
+        QR, so that it has no more columns than rows."""
         root = self.root[rows]
         if self.factors:
             whole = self.factors
@@ -110,6 +120,8 @@ class RiskModel:
 
 @dataclass(frozen=True)
 class NamedRiskModel:
+    """A model with its assets' ids, as it is stored, and with any scenarios that came with it."""
+
     assets: Sequence[str]
     model: RiskModel
     scenarios: Scenarios | None = None

@@ -33,6 +33,7 @@ class Rule(NamedTuple):
 
 
 def rules_of(problem: Problem) -> list[Rule]:
+    """Those that the tax lots, the objective and the frozen assets imply."""
     holdings, tax, frozen = problem.holdings, problem.tax, problem.frozen
     rules = []
     if tax is not None:

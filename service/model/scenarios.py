@@ -14,9 +14,11 @@ _BLOCK = 4096  # scenarios that are centred at once, so that all are never copie
 @dataclass(frozen=True)
 class Scenarios:
     returns: Matrix  # (S, n)
-    probabilities: Vector
-    finer: "Scenarios | None" = None  # where these overlap in time, the path that they come from
-    span: int = 1  # the rows of that path in each of these
+    probabilities: Vector  # (S,)
+    # Returns over several dates overlap, and so form no path. Drawdowns then use those of single
+    # dates, which are `finer`, and of which each of these scenarios covers `span`.
+    finer: "Scenarios | None" = None
+    span: int = 1
 
     @classmethod
     def equally_likely(cls, returns: Matrix) -> "Scenarios":
@@ -28,6 +30,7 @@ class Scenarios:
 
     @cached_property
     def typical_return(self) -> float:
+        """The root mean square of all the returns, which is the scale of a scenario risk."""
         squares = self.probabilities @ np.vecdot(self.returns, self.returns)
         return sqrt(squares / self.returns.shape[1]) or 1.0
 
@@ -36,7 +39,8 @@ class Scenarios:
         return self.returns.nbytes + self.probabilities.nbytes
 
     def deviations(self, rows: slice = slice(None)) -> Matrix:
-        """Weighted so that their products make the covariance."""
+        """The returns less their mean, times the roots of their probabilities, so that D'D is the
+        covariance."""
         deviations: Matrix = self.returns[rows] - self.mean
         deviations[np.abs(deviations) <= 1e-14 * np.abs(self.mean)] = 0.0  # a constant has no risk
         deviations *= np.sqrt(self.probabilities[rows, None])

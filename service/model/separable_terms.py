@@ -1,9 +1,10 @@
-"""What each asset costs by itself. The solvers, the check, the search and the orders share this.
+"""All that depends on one asset's weight alone. The solvers, the check, the nonconvex search and
+the rounding share this one representation. For each asset, with the trade z = w - holdings, it is
 
     slope w + square z^2 + impact |z|^1.5 + sum over centres p of kinks[p] |w - centres[p]|
 
-with z = w - holdings. The centres cut it into smooth pieces. A cost, or a limit once it is priced,
-only adds to the coefficients.
+as a fraction of value per period. It is smooth between the centres. A cost, or a separable limit
+times its dual, only adds to the coefficients.
 """
 
 from dataclasses import dataclass
@@ -14,9 +15,10 @@ import numpy as np
 
 from service.model.arrays import Indices, Matrix, Vector
 
-SLOPE, SQUARE, IMPACT, KINKS = range(4)  # the coefficients; each centre has one from KINKS on
+SLOPE, SQUARE, IMPACT, KINKS = range(4)  # rows of `coefficients`; centre p has KINKS + p
 ALL_ASSETS = slice(None)
-# Weights beyond this many times the portfolio's value count as unbounded.
+# A weight beyond this counts as unbounded. It is ten times the largest holding that a request may
+# state, and small enough for float64 to keep the hard tolerance.
 LARGEST_WEIGHT = 1e5
 
 
@@ -35,13 +37,15 @@ class SeparableTerms:
 
     @classmethod
     def none(cls, centres: Matrix) -> Self:
+        """Terms that are zero at any weights, to be added to."""
         return cls(centres, np.zeros((KINKS + len(centres), centres.shape[1])))
 
     def copy(self) -> "SeparableTerms":
         return SeparableTerms(self.centres, self.coefficients.copy())
 
-    def has(self, layer: int) -> bool:
-        return bool(np.count_nonzero(self.coefficients[layer]))
+    def has(self, row: int) -> bool:
+        """Whether any asset has a coefficient in that row, such as `IMPACT`."""
+        return bool(np.count_nonzero(self.coefficients[row]))
 
     @property
     def slope(self) -> Vector:
@@ -52,7 +56,7 @@ class SeparableTerms:
         return self.coefficients[KINKS:]
 
     def values(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix:
-        """The last axis of `weights` runs over `assets`."""
+        """The term of each of `assets`, over which the last axis of `weights` runs."""
         coefficients, centres = self.coefficients[:, assets], self.centres[:, assets]
         total: Matrix = coefficients[SLOPE] * weights
         for kink, centre in zip(coefficients[KINKS:], centres, strict=True):
@@ -66,7 +70,8 @@ class SeparableTerms:
         return total
 
     def slopes(self, weights: Vector) -> tuple[Vector, Vector]:
-        """Each asset's slope, and how far a kink that it sits on spreads that either way."""
+        """Each asset's subdifferential, as its midpoint and its half-width. The half-width is 0
+        unless the weight is exactly at a kink."""
         sides = np.sign(weights - self.centres)
         traded = np.abs(weights - self.centres[Centre.HOLDINGS])
         curved = 2 * self.coefficients[SQUARE] * traded + 1.5 * self.coefficients[IMPACT] * np.sqrt(

@@ -13,12 +13,15 @@ class Field(NamedTuple):
 
 
 class Source(NamedTuple):
+    """A limit's JSON pointer, whether the caller named it, and the fields of its two bounds."""
+
     pointer: str = ""
     named: bool = True
     lower: Field | None = None
     upper: Field | None = None
 
     def field(self, side: int) -> Field:
-        """That of the `max` for 1 and of the `min` for -1; or else the one that was given."""
+        """The field of the upper bound for `side` 1, and of the lower for -1; or else the one that
+        was given."""
         fields = (self.upper, self.lower) if side > 0 else (self.lower, self.upper)
         return fields[0] or fields[1] or Field(self.pointer)

@@ -1,8 +1,12 @@
-"""From a problem to its program."""
+"""From a problem, in the paper's terms, to the canonical program that solvers take.
+
+The problem maximises and the program minimises, so signs change here. Each convex limit becomes one
+constraint, which keeps the limit's index so that its dual can be reported.
+"""
 
 from collections.abc import Callable
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,43 +18,75 @@ from service.model.separable_terms import SLOPE, Centre, SeparableTerms
 
 
 def to_program(problem: Problem) -> Program:
-    """Leaves out nonconvex limits, fixed fees and tax. `max_sharpe` gives the ratio's numerator."""
+    """The problem without its nonconvex limits, fixed fees and tax. For `max_sharpe`, the objective
+    is the ratio's numerator, to which `construction/sharpe.py` adds a risk aversion."""
     objective, costs = problem.objective, problem.costs
-    own, trading = SeparableTerms.none(problem.centres), costs.of_trading(problem.holdings)
-    # (-w)+ = (|w| - w) / 2
-    own.kinks[Centre.ZERO] = objective.hold_scale / 2 * costs.short
-    own.coefficients[SLOPE] = -own.kinks[Centre.ZERO]
-    trading.add_to(own, objective.trade_scale)
-    risk_aversion, constant, cash_return = 1.0, 0.0, 0.0
-    risk = problem.worst_case_risk(objective.centre)
-    charges: tuple[ObjectiveTerm, ...] = ()
-    if objective.seeks_return:
-        mean = problem.expected_return(objective.centre)
-        own.coefficients[SLOPE] -= mean.coefficients
-        own.kinks[objective.centre] += problem.forecast.mean_uncertainty
-        risk_aversion, constant, cash_return = objective.risk_aversion, mean.constant, mean.cash
-    elif objective.kind == "min_scenario_risk":
-        risk_aversion, charges = 0.0, (ObjectiveTerm(problem.objective_risk, 1.0),)
-    elif objective.budgets is not None:
-        logs = ObjectiveTerm(forms.LogBarrier(objective.budgets), objective.barrier_weight)
-        risk_aversion, charges = 0.0, (ObjectiveTerm(risk, 1.0), *[logs] * (logs.coefficient > 0))
-    elif objective.distance == "relative":
-        distance = problem.relative_distance
-        distance.add_to(added := SeparableTerms.none(problem.centres), 1.0)
-        own.coefficients[:] += added.coefficients
-        # Own terms have no constant. What they lack shows at the target, where the distance is 0.
-        risk_aversion, constant = 0.0, float(added.values(distance.origin).sum())
-    elif problem.target is not None:
-        risk = problem.worst_case_risk(problem.centre_at(problem.target))
+    separable, trading = SeparableTerms.none(problem.centres), costs.of_trading(problem.holdings)
+    # The fee is on the short part of a weight, which is (|w| - w) / 2.
+    separable.kinks[Centre.ZERO] = objective.hold_scale / 2 * costs.short
+    separable.coefficients[SLOPE] = -separable.kinks[Centre.ZERO]
+    trading.add_to(separable, objective.trade_scale)
+    goal = _goal(problem, separable)
+    terms, constant = goal.terms, goal.constant
     if costs.other and objective.trade_scale > 0:
         other = forms.TradeCosts(costs.other, problem.holdings)
-        charges += (ObjectiveTerm(other, objective.trade_scale),)
-    if trading.slopes is not None:
+        terms += (ObjectiveTerm(other, objective.trade_scale),)
+    if (
+        trading.slopes is not None
+    ):  # separable terms have slopes on weights, and these are on trades
         constant += objective.trade_scale * float(trading.slopes.dot(problem.holdings))
-    return Program(own, risk, risk_aversion, *_parts(problem), constant, cash_return, charges)
+    rows, boxes, blocks = _constraints(problem)
+    return Program(
+        separable=separable,
+        risk=goal.risk,
+        risk_aversion=goal.risk_aversion,
+        rows=rows,
+        boxes=boxes,
+        blocks=blocks,
+        constant=constant,
+        cash_return=goal.cash_return,
+        objective_terms=terms,
+    )
 
 
-def _parts(problem: Problem) -> tuple[tuple[Row, ...], tuple[Box, ...], tuple[Block, ...]]:
+class _Goal(NamedTuple):
+    """The fields of a program that depend on the kind of objective."""
+
+    risk: forms.Risk
+    risk_aversion: float
+    terms: tuple[ObjectiveTerm, ...] = ()
+    constant: float = 0.0
+    cash_return: float = 0.0
+
+
+def _goal(problem: Problem, separable: SeparableTerms) -> _Goal:
+    """What is aimed at, apart from costs. The part that separates is added to `separable`."""
+    objective = problem.objective
+    risk = problem.worst_case_risk(objective.centre)
+    if objective.seeks_return:
+        mean = problem.expected_return(objective.centre)
+        separable.coefficients[SLOPE] -= mean.coefficients
+        separable.kinks[objective.centre] += problem.forecast.mean_uncertainty
+        return _Goal(risk, objective.risk_aversion, constant=mean.constant, cash_return=mean.cash)
+    if objective.kind == "min_scenario_risk":
+        return _Goal(risk, 0.0, (ObjectiveTerm(problem.objective_risk, 1.0),))
+    if objective.budgets is not None:
+        terms: tuple[ObjectiveTerm, ...] = (ObjectiveTerm(risk, 1.0),)
+        if objective.barrier_weight > 0:
+            terms += (ObjectiveTerm(forms.LogBarrier(objective.budgets), objective.barrier_weight),)
+        return _Goal(risk, 0.0, terms)
+    if objective.distance == "relative":
+        distance = problem.relative_distance
+        distance.add_to(added := SeparableTerms.none(problem.centres), 1.0)
+        separable.coefficients[:] += added.coefficients
+        # Separable terms have no constant. What they lack shows where the distance is 0.
+        return _Goal(risk, 0.0, constant=float(added.values(distance.origin).sum()))
+    if problem.target is not None:
+        risk = problem.worst_case_risk(problem.centre_at(problem.target))
+    return _Goal(risk, 1.0)
+
+
+def _constraints(problem: Problem) -> tuple[tuple[Row, ...], tuple[Box, ...], tuple[Block, ...]]:
     parts = [
         translate(problem, index, form)
         for index, form in enumerate(problem.limit_forms)
@@ -68,6 +104,7 @@ def _parts(problem: Problem) -> tuple[tuple[Row, ...], tuple[Box, ...], tuple[Bl
 
 
 def _box(problem: Problem, index: int, form: forms.Elementwise) -> Box:
+    """Bounds on the weights that are equivalent to the limit. A frozen asset is exempt."""
     limit = problem.limits[index]
     if form.size is None:
         lower, upper = form.origin + limit.lower, form.origin + limit.upper

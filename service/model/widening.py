@@ -12,12 +12,19 @@ from service.model.arrays import Mask, Vector
 from service.model.limit import Limit
 from service.model.problem import Problem
 
-_DIGITS = 4  # of the amount, beyond its first, that a changed bound keeps
+# The digits of the amount, beyond its first, that a changed bound keeps. Rounding outwards then
+# costs at most 0.01% of the amount, and the bound is still easy to read.
+_DIGITS = 4
 
 
 class Widening(NamedTuple):
-    """A mask says which assets' or groups' bounds move. As advice, one bound for all moves if any
-    must. Once `applied` by the service, it moves for those alone, and as far as `changes` says."""
+    """A move of one limit's bounds outwards, by `amount`.
+
+    `lower` and `upper` say whether that bound moves, or for which assets or groups it does. As
+    advice to the caller, a bound that is one number moves for all if it must for any. When the
+    service makes the move itself it is `applied`: only those named move, and by the rounded amount
+    that `changes` reports.
+    """
 
     limit: int
     amount: float  # per period
@@ -28,6 +35,7 @@ class Widening(NamedTuple):
 
     @property
     def sides(self) -> dict[int, bool | Mask]:
+        """The bounds that move: -1 for the lower and 1 for the upper."""
         return {side: which for side, which in ((-1, self.lower), (1, self.upper)) if np.any(which)}
 
 
@@ -55,6 +63,7 @@ def as_pasted(problem: Problem, widenings: Iterable[Widening]) -> Problem:
 
 
 def moved_bound(limit: Limit, widening: Widening, side: int) -> float | Vector:
+    """The limit's lower (`side` -1) or upper (1) bound after the widening, per period."""
     bound, which = (limit.upper, widening.upper) if side > 0 else (limit.lower, widening.lower)
     if not np.any(which):
         return bound
@@ -79,6 +88,7 @@ def distance(limit: Limit, widening: Widening) -> float:
 
 
 def changes(problem: Problem, widening: Widening) -> Iterator[Change]:
+    """What to write into the request to make the widening."""
     limit = problem.limits[widening.limit]
     for side, which in widening.sides.items():
         field, values = limit.source.field(side), _written(limit, widening, side)
@@ -105,13 +115,15 @@ def _written(limit: Limit, widening: Widening, side: int) -> Vector:
     )
 
 
-def padded(amount: float, unit: float) -> float:
-    """With a little room, since solvers need some."""
-    return amount * (1 + 1e-6) + 1e-9 * unit
+def padded(amount: float, scale: float) -> float:
+    """The amount, with a millionth more and the hard tolerance. The least widening leaves a single
+    feasible point, which a solver may miss."""
+    return amount * (1 + 1e-6) + 1e-9 * scale
 
 
 def tidied(problem: Problem, widening: Widening) -> Widening | None:
-    """With a round amount, if it differs from one only by a solver's error."""
+    """The widening with its amount rounded to four digits, if the two differ only by the padding
+    and a solver's error; otherwise None."""
     scale = problem.limits[widening.limit].source.field(max(widening.sides)).scale
     amount = float(f"{widening.amount * scale:.4g}") / scale
     near = abs(amount - widening.amount) <= 2e-6 * amount + 2e-9

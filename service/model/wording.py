@@ -8,7 +8,8 @@ from service.model.problem import Problem
 
 
 def label(problem: Problem, limit: Limit) -> str:
-    """Its name, unless that is a default which says nothing, such as linear_71."""
+    """A limit as a message names it: by its name, unless that is a default which says nothing, such
+    as linear_71."""
     quantity = limit.quantity
     if limit.source.named or (limit.name == quantity.kind and not quantity.particular):
         return repr(limit.name)
@@ -46,7 +47,7 @@ def sentence(text: str) -> str:
 
 
 def how_missed(problem: Problem, limit: Limit, state: LimitState) -> str:
-    """The quantity's level, and for groups the one that is furthest out."""
+    """The words for a missed limit's level; for groups, with the one that is furthest out."""
     level = f"at {figure(limit, 1 if np.all(state.value > limit.upper) else -1, state.value, 4)}"
     if state.group_violations is None:
         return level

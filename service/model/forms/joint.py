@@ -1,4 +1,4 @@
-"""Convex forms that do not separate by asset."""
+"""Convex forms that do not separate by asset: volatility, concentration and risk budgets."""
 
 from dataclasses import dataclass
 from math import inf, sqrt
@@ -12,12 +12,20 @@ from service.model.forms.sums import Linear, SeparableSum
 from service.model.risk import RiskModel
 from service.model.separable_terms import Centre
 
-RiskKey: TypeAlias = tuple[int, int]
+RiskKey: TypeAlias = tuple[int, int]  # the identity of a risk model, and a centre
+# Ties are dense equations. Past this many entries (80 MB), polishing does without them.
+_MOST_TIE_ENTRIES = 10_000_000
 
 
 @dataclass(frozen=True, slots=True)
 class Risk(ScalarForm):
-    """Worst-case risk of x = w - origin: sqrt(x' Sigma x + uncertainty (s'|x|)^2)."""
+    """The paper's worst-case volatility per period, of the position x = w - origin:
+
+        sqrt(x' Sigma x + uncertainty (s'|x|)^2),    where s = sqrt(diag Sigma).
+
+    `origin` is row `centre` of the problem's centres: zero for total risk, a benchmark for active
+    risk.
+    """
 
     model: RiskModel
     uncertainty: float
@@ -26,11 +34,12 @@ class Risk(ScalarForm):
 
     @property
     def key(self) -> RiskKey:
-        """The same for limits that bound the same risk."""
+        """Equal for two forms of the same risk, so that solvers model it once."""
         return id(self.model), self.centre
 
     def parts(self, weights: Vector) -> Vector:
-        """The vector (r + n + 1,) whose norm is the risk: common, specific and robust parts."""
+        """The vector whose Euclidean norm is the risk: root'x (r,), then the specific volatilities
+        times x (n,), and last sqrt(uncertainty) s'|x|."""
         x = weights - self.origin
         robust = sqrt(self.uncertainty) * self.model.volatility.dot(np.abs(x))
         rank = self.model.root.shape[1]
@@ -71,18 +80,19 @@ class SumOfLargest(Nonseparable):
     def scale(self) -> float:
         return 1.0
 
-    def minorant(self, prices: Vector | None, at: Vector) -> SeparableSum:
-        """Any shares of at most 1 that add up to at most the count give a sum below it."""
-        shares = np.abs(self.gradient(at)) if prices is None else np.clip(prices, 0, 1)
+    def minorant(self, duals: Vector | None, at: Vector) -> SeparableSum:
+        """The form is the maximum of u'|w| over 0 <= u <= 1 with sum(u) <= count. So any such u
+        gives a minorant, and `duals` (n,) are moved into that set."""
+        shares = np.abs(self.gradient(at)) if duals is None else np.clip(duals, 0, 1)
         shares *= self.count / max(float(shares.sum()), self.count)
         return SeparableSum(shares, Centre.ZERO, np.zeros(at.size))
 
-    def ties(self, weights: Vector, dust: float) -> tuple[Matrix, Vector]:
-        """The gradients and values of the differences between sizes that tie at the cut-off."""
+    def ties(self, weights: Vector, tolerance: float) -> tuple[Matrix, Vector]:
+        """The weights whose sizes tie with the last one that is counted must stay equal to it."""
         sizes = np.abs(weights)
         last = int(np.argsort(sizes)[-self.count])
-        tied = np.flatnonzero(np.abs(sizes - sizes[last]) <= dust)
-        if sizes[last] == 0 or tied.size * weights.size > 1e7:
+        tied = np.flatnonzero(np.abs(sizes - sizes[last]) <= tolerance)
+        if sizes[last] == 0 or tied.size * weights.size > _MOST_TIE_ENTRIES:
             tied = tied[:0]
         gradients = np.zeros((tied.size, weights.size))
         gradients[np.arange(tied.size), tied] = np.sign(weights[tied])
@@ -92,7 +102,8 @@ class SumOfLargest(Nonseparable):
 
 @dataclass(frozen=True, slots=True)
 class LogBarrier(Nonseparable):
-    """Minus the sum of budgets_i log w_i, over the assets that have a budget."""
+    """-sum_i budgets_i log w_i, over the assets that have a budget. Minimised beside the
+    volatility, it makes each asset bear a share of the risk that is in proportion to its budget."""
 
     budgets: Vector
 
@@ -108,9 +119,10 @@ class LogBarrier(Nonseparable):
     def scale(self) -> float:
         return 1.0
 
-    def minorant(self, prices: Vector | None, at: Vector) -> Linear:
-        """The tangent whose slopes are minus the prices; without any, the one `at`."""
+    def minorant(self, duals: Vector | None, at: Vector) -> Linear:
+        """The tangent whose slopes are minus the `duals` (n,). It is the one at w_i = budgets_i /
+        duals_i."""
         used = self.budgets > 0
-        prices = -self.gradient(at) if prices is None else np.maximum(prices, 1e-300) * used
+        duals = -self.gradient(at) if duals is None else np.maximum(duals, 1e-300) * used
         budgets = self.budgets[used]
-        return Linear(-prices, float(budgets @ (1 + np.log(prices[used] / budgets))))
+        return Linear(-duals, float(budgets @ (1 + np.log(duals[used] / budgets))))

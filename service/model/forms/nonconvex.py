@@ -1,4 +1,4 @@
-"""Forms that only the nonconvex search takes."""
+"""Nonconvex forms. A program leaves them out, and `construction/nonconvex` searches over them."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,13 @@ from service.model.forms.base import Form
 from service.model.forms.sums import GroupSums
 from service.model.separable_terms import ALL_ASSETS, Centre
 
+_AT_THRESHOLD = 1e-9  # the hard tolerance: a holding that a solver put on it is not large
+
 
 @dataclass(frozen=True, slots=True)
 class NonzeroSize(Form):
-    """Per asset, |w_i - origin_i| unless that is zero. Nonconvex."""
+    """For each asset, the size |w_i - origin_i| of a holding or a trade. A lower bound on it
+    applies only where it is not zero, which leaves a gap in the weights that are allowed."""
 
     centre: Centre
     origin: Vector
@@ -23,7 +26,7 @@ class NonzeroSize(Form):
 
 @dataclass(frozen=True, slots=True)
 class NonzeroCount(Form):
-    """How many w_i differ from origin_i. Nonconvex."""
+    """How many w_i differ from origin_i: the number of holdings, or of trades."""
 
     centre: Centre
     origin: Vector
@@ -40,11 +43,15 @@ class NonzeroCount(Form):
 
 @dataclass(frozen=True, slots=True)
 class LotSum(Form):
-    """What is sold of each lot, times its rate. Nonconvex where a rate is below the one before,
-    or the first is negative."""
+    """The sum over tax lots of the weight that is sold of each, times its rate: a tax, or a gain.
+
+    Each asset's lots are sold in the order of their rows, of which there are L. The sum is
+    nonconvex where a rate is below the one before it, or where the first is negative, as a loss
+    makes it.
+    """
 
     edges: Matrix  # (L + 1, n) the weight that is left as each lot begins, and at the end
-    rates: Matrix  # (L, n)
+    rates: Matrix  # (L, n) per unit of weight sold
 
     def terms(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix:
         edges, total = self.edges[:, assets], np.zeros(weights.shape)
@@ -61,7 +68,8 @@ class LotSum(Form):
 
 @dataclass(frozen=True, slots=True)
 class LargeHoldingsSum(Form):
-    """The sum of those sizes of groups' net weights that exceed `above`. Nonconvex."""
+    """The sum of |net weight| over the groups for which that exceeds `above`, as in the UCITS rule
+    that holdings of over 5% may add up to 40%."""
 
     groups: GroupSums
     above: float
@@ -69,7 +77,7 @@ class LargeHoldingsSum(Form):
     def large(self, weights: Vector) -> Vector:
         """Elementwise group's net weight if it counts, and else 0."""
         sums = self.groups.values(weights)
-        return np.where(np.abs(sums) > self.above + 1e-9, sums, 0.0)
+        return np.where(np.abs(sums) > self.above + _AT_THRESHOLD, sums, 0.0)
 
     def value(self, weights: Vector) -> float:
         return float(np.abs(self.large(weights)).sum())

@@ -1,4 +1,7 @@
-"""Convex sums of a term for each asset."""
+"""Convex forms that have a term for each asset: their sum, their sums by group, or each by itself.
+
+The weights w have the shape (n,), as has every vector here unless it says otherwise.
+"""
 
 from dataclasses import dataclass
 from math import sqrt
@@ -20,7 +23,8 @@ from service.model.separable_terms import (
 
 
 class Side(NamedTuple):
-    """size |x| + tilt x"""
+    """Which part of a position x counts: size |x| + tilt x. The long part, max(x, 0), has both at
+    one half."""
 
     size: float
     tilt: float
@@ -36,9 +40,10 @@ SIDES = {
 
 @dataclass(frozen=True, slots=True)
 class Linear(Separable):
-    """coefficients'w + constant, after cash = 1 - sum(w) was substituted.
+    """coefficients'w + constant.
 
-    `cash` is the coefficient that cash had, which the budget's dual needs.
+    A quantity that also depends on the weight of cash has had `account.cash_form` substituted for
+    it. `cash` keeps the coefficient that cash had, which the dual of the budget needs.
     """
 
     coefficients: Vector
@@ -54,15 +59,17 @@ class Linear(Separable):
     def scale(self) -> float:
         return rms(self.coefficients) or 1.0
 
-    def add_to(self, own: SeparableTerms, price: float) -> None:
-        own.coefficients[SLOPE] += price * self.coefficients
+    def add_to(self, terms: SeparableTerms, multiplier: float) -> None:
+        terms.coefficients[SLOPE] += multiplier * self.coefficients
 
 
 @dataclass(frozen=True, slots=True)
 class SeparableSum(Separable):
     """coefficients'|x| + slopes'x + impact'|x|^1.5 + squares'x^2, for x = w - origin.
 
-    Each asset's term is least, and zero, at the origin. Impact is only about the holdings.
+    `origin` is row `centre` of the problem's centres, and a part that is None is absent. Each
+    asset's term is least, and zero, at the origin. A sum with `impact` must have the holdings as
+    its origin.
     """
 
     coefficients: Vector | None
@@ -74,10 +81,11 @@ class SeparableSum(Separable):
 
     @classmethod
     def of_side(cls, side: Side, scales: Vector, centre: int, origin: Vector) -> "SeparableSum":
+        """The sum over assets of `scales` times that side of w - origin."""
         return cls(side.size * scales, centre, origin, side.tilt * scales if side.tilt else None)
 
     def terms(self, weights: Matrix, assets: Indices | slice = ALL_ASSETS) -> Matrix:
-        """Elementwise asset's. The last axis of `weights` runs over `assets`."""
+        """The term of each of `assets`, over which the last axis of `weights` runs."""
         x = weights - self.origin[assets]
         size = np.abs(x)
         total: Matrix = size * (0.0 if self.coefficients is None else self.coefficients[assets])
@@ -115,29 +123,32 @@ class SeparableSum(Separable):
         return total if self.slopes is None else total + self.slopes @ x
 
     def scale(self) -> float:
-        """A typical slope."""
-        unit = 0.0 if self.coefficients is None else rms(self.coefficients)
+        """The largest typical slope of its parts. Impact is taken at a trade of about 1%, and a
+        square at a position of about 1 / sqrt(n)."""
+        slope = 0.0 if self.coefficients is None else rms(self.coefficients)
         if self.impact is not None:
-            unit = max(unit, 0.1 * rms(self.impact))
+            slope = max(slope, 0.1 * rms(self.impact))
         if self.squares is not None:
-            unit = max(unit, rms(self.squares) / sqrt(self.origin.size))
-        return unit or 1.0
+            slope = max(slope, rms(self.squares) / sqrt(self.origin.size))
+        return slope or 1.0
 
-    def add_to(self, own: SeparableTerms, price: float) -> None:
-        """But for a constant."""
+    def add_to(self, terms: SeparableTerms, multiplier: float) -> None:
         parts = {KINKS + self.centre: self.coefficients, SLOPE: self.slopes, IMPACT: self.impact}
-        for layer, part in parts.items():
+        for row, part in parts.items():
             if part is not None:
-                own.coefficients[layer] += price * part
+                terms.coefficients[row] += multiplier * part
         if self.squares is not None:
-            own.coefficients[SQUARE] += price * self.squares
-            shift = own.centres[Centre.HOLDINGS] - self.origin
-            own.coefficients[SLOPE] += 2 * price * self.squares * shift
+            terms.coefficients[SQUARE] += multiplier * self.squares
+            # Separable terms square the trade, so a square about another origin adds a slope.
+            shift = terms.centres[Centre.HOLDINGS] - self.origin
+            terms.coefficients[SLOPE] += 2 * multiplier * self.squares * shift
 
 
 @dataclass(frozen=True, slots=True)
 class PiecewiseLinear(Separable):
-    """A sum of piecewise linear terms. In a program, no kink is negative."""
+    """The sum over assets of `separable`, which has only slopes and kinks, and of `constants`. It
+    stands for tax or realised gains. A negative kink makes it nonconvex, which a solver's program
+    never has and only the rounding allows."""
 
     separable: SeparableTerms
     constants: Vector
@@ -154,8 +165,8 @@ class PiecewiseLinear(Separable):
     def scale(self) -> float:
         return 1.0
 
-    def add_to(self, own: SeparableTerms, price: float) -> None:
-        own.coefficients[:] += price * self.separable.coefficients
+    def add_to(self, terms: SeparableTerms, multiplier: float) -> None:
+        terms.coefficients[:] += multiplier * self.separable.coefficients
 
 
 @dataclass(frozen=True, slots=True)
@@ -173,11 +184,12 @@ class GroupSums(Form):
         return self.side.size * np.abs(x) + self.side.tilt * x
 
     def values(self, weights: Vector) -> Vector:
+        """Each group's sum, of shape (count,)."""
         return np.bincount(self.members + 1, self.terms(weights), self.count + 1)[1:]  # type: ignore[return-value]
 
-    def weighted(self, prices: Vector) -> Linear | SeparableSum:
-        """The sum of each group's sum times its price."""
-        scales = np.append(prices, 0.0)[self.members]
+    def weighted(self, multipliers: Vector) -> Linear | SeparableSum:
+        """The one form that adds up each group's sum times its entry of `multipliers` (count,)."""
+        scales = np.append(multipliers, 0.0)[self.members]
         if self.side.size:
             return SeparableSum.of_side(self.side, scales, self.centre, self.origin)
         return Linear(scales, -float(scales.dot(self.origin)))
@@ -185,7 +197,8 @@ class GroupSums(Form):
 
 @dataclass(frozen=True, slots=True)
 class Elementwise(Form):
-    """Per asset, w_i - origin_i; or with `size`, |w_i - origin_i| / size_i."""
+    """A value for each asset: w_i - origin_i; or, with `size`, |w_i - origin_i| / size_i, as
+    participation divides a trade by a volume."""
 
     origin: Vector
     size: Vector | None = None
