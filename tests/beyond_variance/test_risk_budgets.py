@@ -129,6 +129,7 @@ def by_slsqp(price, constraints, charges):
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # the reference, in old SciPy
 def test_limits_costs_and_duals_against_a_general_minimiser(limit, room, solver):
     request = budgeted(
         limits=[limit, {"kind": "leverage", "max": 1}], budgets=BUDGETS, trade_scale=2
