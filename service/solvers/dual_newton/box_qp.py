@@ -1,90 +1,109 @@
-"""The small quadratic program over the row multipliers that each Newton step solves."""
+"""A small dense quadratic program in a box, by an active-set method with projected searches:
+
+    minimise  x' matrix x / 2 - right_side'x    subject to  low <= x <= high.
+
+The matrix is positive definite, and the box contains zero, where the method starts. Each step is
+Newton's in the entries that are not held at a bound. The dual Newton method solves one of these
+for each change in its duals.
+"""
 
 import numpy as np
 
 from service.model.arrays import Matrix, Vector
-from service.solvers.dual_newton.blas import cholesky, dot, less, solve_lower, solve_upper
+from service.solvers.dual_newton.blas import cholesky, dot, solve_lower, solve_upper, subtract
 from service.solvers.jit import inner, kernel
 
-_MOST_STEPS = 60  # any number of them gives an ascent direction
+# Each step costs a factorisation. Stopping early is safe: no step raises the objective, so the
+# caller still gets a direction of ascent for its dual function.
+_MOST_STEPS = 60
+_BACKTRACKING = 3  # divides the length in a projected search, which need only be roughly right
+_SHORTEST_LENGTH = 1e-6  # ends that search after 13 trials, however near the first bound is
 
 
 @inner
-def solve_subsystem(matrix: Matrix, vector: Vector, pinned: Vector) -> Vector:
-    """Solve matrix x = vector in the entries that are not pinned; the others are zero."""
-    loose, size = np.empty(vector.size, np.int64), 0
+def solve_subsystem(matrix: Matrix, vector: Vector, active: Vector) -> Vector:
+    """Solves matrix x = vector in the entries where `active` is zero. The other entries of x are
+    zero, and so are all of them if that part of the matrix is not positive definite."""
+    free, size = np.empty(vector.size, np.int64), 0
     for j in range(vector.size):
-        loose[size] = j
-        size += int(pinned[j] == 0)
+        free[size] = j
+        size += int(active[j] == 0)
     factor, part, answer = np.empty((size, size)), np.empty(size), np.zeros(vector.size)
     for a in range(size):
-        part[a] = vector[loose[a]]
+        part[a] = vector[free[a]]
         for b in range(a + 1):
-            factor[a, b] = matrix[loose[a], loose[b]]
+            factor[a, b] = matrix[free[a], free[b]]
     if cholesky(factor, size):
         solve_lower(factor, size, part)
         solve_upper(factor, size, part)
         for a in range(size):
-            answer[loose[a]] = part[a]
+            answer[free[a]] = part[a]
     return answer
 
 
 @inner
 def minimise_in_box(
-    matrix: Matrix, pull: Vector, low: Vector, high: Vector
+    matrix: Matrix, right_side: Vector, low: Vector, high: Vector
 ) -> tuple[Vector, Vector]:
-    """Minimise x' matrix x / 2 - pull'x over low <= x <= high, a box around zero, by projected
-    Newton steps. Returns x and, for each entry, -1 or 1 if it is pinned at its low or high end."""
-    size = pull.size
-    x, pinned, force = np.zeros(size), np.zeros(size), pull.copy()
+    """Returns x and the active set: -1 for an entry that is held at `low`, 1 for one that is held
+    at `high`, and 0 for the others."""
+    size = right_side.size
+    x, active, residual = np.zeros(size), np.zeros(size), right_side.copy()
     for _ in range(_MOST_STEPS):
-        move = solve_subsystem(matrix, force, pinned)
-        clear = 1.0  # the share of the move before it meets the box
+        move = solve_subsystem(matrix, residual, active)
+        feasible = 1.0  # the length of the move at which it first meets a bound
         for j in range(size):
             if move[j] != 0:
-                clear = min(clear, ((high[j] if move[j] > 0 else low[j]) - x[j]) / move[j])
-        share = (
-            _best_share(matrix, force, move, less(low, x), less(high, x), clear)
-            if 0 < clear < 1
-            else clear
-        )
+                feasible = min(feasible, ((high[j] if move[j] > 0 else low[j]) - x[j]) / move[j])
+        length = (
+            _projected_search(
+                matrix, residual, move,
+                low=subtract(low, x), high=subtract(high, x), feasible=feasible,
+            )
+            if 0 < feasible < 1
+            else feasible
+        )  # fmt: skip
         for j in range(size):
             if move[j] != 0:
                 end = high[j] if move[j] > 0 else low[j]
-                if (end - x[j]) / move[j] <= share:
-                    x[j], pinned[j] = end, np.sign(move[j])
+                if (end - x[j]) / move[j] <= length:
+                    x[j], active[j] = end, np.sign(move[j])
                 else:
-                    x[j] += share * move[j]
-        settled = clear == 1
+                    x[j] += length * move[j]
+        # A whole step reaches the minimum on this face. Release the entries that would go inwards.
+        optimal = feasible == 1
         for j in range(size):
-            force[j] = pull[j] - dot(matrix[j], x)
-            if clear == 1 and pinned[j] * force[j] < 0:
-                pinned[j], settled = 0.0, False
-        if settled:
+            residual[j] = right_side[j] - dot(matrix[j], x)
+            if feasible == 1 and active[j] * residual[j] < 0:
+                active[j], optimal = 0.0, False
+        if optimal:
             break
-    return x, pinned
+    return x, active
 
 
 @inner
-def _best_share(
-    matrix: Matrix, force: Vector, move: Vector, low: Vector, high: Vector, clear: float
+def _projected_search(
+    matrix: Matrix, residual: Vector, move: Vector, low: Vector, high: Vector, feasible: float
 ) -> float:
-    """Going on along the box's faces pins many entries for the price of one factorisation."""
-    best, most = clear, clear * (1 - clear / 2) * dot(force, move)
-    share, step = 1.0, np.empty(move.size)
-    while share > max(clear, 1e-6):
+    """The length, from `feasible` to 1, at which the move lowers the objective most once it is
+    clipped to [low, high]. Going past the first bound activates many for one factorisation."""
+    best, best_gain = feasible, feasible * (1 - feasible / 2) * dot(residual, move)
+    length, step = 1.0, np.empty(move.size)
+    while length > max(feasible, _SHORTEST_LENGTH):
         for j in range(move.size):
-            step[j] = min(max(share * move[j], low[j]), high[j])
+            step[j] = min(max(length * move[j], low[j]), high[j])
         gain = 0.0
         for j in range(move.size):
-            gain += step[j] * (force[j] - dot(matrix[j], step) / 2)
-        if gain > most:
-            best, most = share, gain
-        share /= 3
+            gain += step[j] * (residual[j] - dot(matrix[j], step) / 2)
+        if gain > best_gain:
+            best, best_gain = length, gain
+        length /= _BACKTRACKING
     return best
 
 
 @kernel
-def solve_box_qp(matrix: Matrix, pull: Vector, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+def solve_box_qp(
+    matrix: Matrix, right_side: Vector, low: Vector, high: Vector
+) -> tuple[Vector, Vector]:
     """`minimise_in_box`, for callers in Python."""
-    return minimise_in_box(matrix, pull, low, high)
+    return minimise_in_box(matrix, right_side, low, high)

@@ -1,4 +1,7 @@
-"""A clock for the kernels, which Numba lacks. It is bound by name, so that they still cache."""
+"""`time.monotonic`, in seconds, for the kernels to watch their deadline by. Numba has no clock.
+
+It is bound by name, since a kernel that holds an address cannot be cached.
+"""
 
 import ctypes
 import time

@@ -1,7 +1,15 @@
-"""The three nested searches: Newton on the multipliers, a root for theta, proximal steps.
+"""The main loop, which runs three nested searches. From the innermost:
 
-The proximal term pull |w - anchor|^2 / 2 gives every asset curvature, even when the problem is
-linear or the covariance singular. It is re-anchored and weakened until it exerts no force.
+1. Newton's method maximises the dual function of
+       the separable terms + theta risk^2 / 2 + proximal |w - anchor|^2 / 2,  subject to the rows.
+2. A root search finds the theta at which the risk agrees with its limits (see `theta`).
+3. The proximal point method moves the anchor to the last weights and lowers `proximal`, until
+   that term's gradient is within the tolerance. The term gives every asset curvature, even when
+   the program is linear or the covariance is singular.
+
+Each pass of the loop computes one Newton step, and then advances the innermost search that is not
+yet accurate enough. After theta or the anchor moves, the next step is a predictor: it is computed
+at the old weights, as if no asset met a kink on the way, and is taken whole.
 """
 
 from math import inf, sqrt
@@ -11,222 +19,297 @@ import numpy as np
 
 from service.model.arrays import Matrix, Vector
 from service.model.separable_terms import LARGEST_WEIGHT, SLOPE, SQUARE
-from service.solvers.dual_newton.assets import follow, respond, settle
-from service.solvers.dual_newton.blas import dot, largest, less
+from service.solvers.dual_newton.assets import corrected_weights, minimise_assets, snap_weights
+from service.solvers.dual_newton.blas import dot, max_abs, subtract
 from service.solvers.dual_newton.clock import monotonic
-from service.solvers.dual_newton.groups import balance
+from service.solvers.dual_newton.dual_function import evaluate, line_search, set_lagrangian
+from service.solvers.dual_newton.groups import solve_group_duals
 from service.solvers.dual_newton.newton import newton_step
-from service.solvers.dual_newton.prices import advance, measure, reprice
 from service.solvers.dual_newton.state import (
-    DIVERGED,
-    ROBUST,
-    Assets,
-    Groups,
-    Point,
-    Risk,
-    Rows,
-    Step,
+    DIVERGED_DUAL,
+    ROBUST_ROW,
+    DualPoint,
+    DualStep,
+    FirstIterate,
+    PackedAssets,
+    PackedGroups,
+    PackedProgram,
+    PackedRisk,
+    PackedRows,
 )
-from service.solvers.dual_newton.theta import least_theta, mismatch, next_theta
+from service.solvers.dual_newton.theta import least_theta, next_theta, theta_residual
 from service.solvers.jit import borrowed, inner, kernel
 
 CONVERGED, STALLED, INFEASIBLE, UNBOUNDED, OUT_OF_TIME = range(5)
-_MOST_STEPS = 1000
-# An inner search ends at this share of what the one around it still misses by, but never with an
-# error above the second. More exactness would be thrown away by the next outer step.
-_INNER_SHARE, _ROUGHEST = 0.3, 0.1
-_TRIES_PER_ANCHOR = 12  # of theta, which then waits for a weaker pull
-_WEAKENING = 40.0  # of the pull, at each new anchor
-_LEAST_PULL = 1e-8  # below this, rounding in the prices would move the weights too far
-_TRUSTED = 3.0  # theta's error brackets its root only at this many times the inner one
-_DROWNED = 0.3  # of the pull, or of other risks: a theta that curves less hardly shows
-_LEAP = 5.0  # a step of theta by this factor says that its root is far off
-_GUESSED_REACH = 0.3  # of the multipliers: how far one that no row determines moves in a prediction
-_GROWTH = 10.0  # of that reach, after a whole step
-_LEAST_RISK = 1e-3  # of a typical asset's, as the scale for the factors' residual
+
+_MOST_STEPS = 1000  # a solve usually takes 15 to 40, so this only ends one that cycles
+# An inner search ends at this share of the error of the one around it. More accuracy would be
+# thrown away by the next outer step, and less would misdirect that step.
+_INNER_SHARE = 0.3
+_LOOSEST_TOLERANCE = 0.1  # of an inner search: scaled errors of order one say nothing of the answer
+_THETA_TOLERANCE = 10  # times the rows', since theta's residual inherits their errors
+# Theta then waits for a smaller proximal term, which may be what keeps the risk from responding.
+_THETA_STEPS_PER_ANCHOR = 12
+# Divides `proximal` at each new anchor. Less takes more anchors; more makes the predictor worse.
+_PROXIMAL_REDUCTION = 40.0
+_LEAST_PROXIMAL = 1e-8  # times sqrt(n). Below it, rounding in the slopes moves the weights too far
+# Theta's residual narrows the bracket only at this many times the Newton error. A smaller one may
+# have the wrong sign, and would shut the root out.
+_BRACKET_MARGIN = 3.0
+# A theta whose curvature is under this share of the proximal term's, or of the further risks',
+# hardly moves the weights, so the search does not spend steps there.
+_NEGLIGIBLE_CURVATURE = 0.3
+_FAR_STEP = 5.0  # half of the largest factor in a step of theta: it says that the root is far off
+# Theta times a typical variance is a slope only after it is multiplied by a weight, which may be
+# small. So it gets more room than a row's dual does.
+_DIVERGED_THETA = 100 * DIVERGED_DUAL
+_FIRST_RADIUS = 1.0  # the trust radius starts at the size of a typical scaled dual
+_RADIUS_GROWTH = 10.0  # times a step that was taken whole: a diverging dual shows in a few steps
+# A predictor's trust radius, as a share of the duals. It is short as no line search guards it.
+_PREDICTOR_RADIUS = 0.3
+# Of a typical asset's risk. The exposures' residual is relative to the risk, which may be zero.
+_LEAST_RISK = 1e-3
+_SLOPE_ROUNDING = 2e-15  # relative: about ten roundings, as a slope is a sum of several terms
 
 
-class Outer(NamedTuple):
-    """Where the two outer searches stand."""
+class OuterSearches(NamedTuple):
+    """The state of the search for theta and of the proximal steps."""
 
     theta: float
-    pull: float
-    low: float  # these two bracket theta's root, for the present anchor
+    proximal: float  # the curvature of the proximal term
+    low: float  # `low` and `high` bracket theta's root, for the present anchor
     high: float
-    tries: int
+    theta_steps: int  # taken since the anchor moved
 
 
 @kernel
 def iterate(
-    own: Matrix,
-    assets: Assets,
-    groups: Groups,
-    rows: Rows,
-    risk: Risk,
-    weights: Vector,
-    duals: Vector,
-    group_duals: Vector,
-    theta: float,
-    pull: float,
-    tolerance: float,
-    seconds: float,
+    program: PackedProgram, first: FirstIterate, tolerance: float, seconds: float
 ) -> tuple[int, int, float]:
-    """Improve `weights` and the duals in place, for at most about `seconds`. Returns the outcome,
-    the steps and the risk's multiplier."""
+    """Solves the program, in place in the arrays of `first`, for at most about `seconds`.
+
+    `tolerance` bounds the scaled residuals. Returns the outcome, the number of Newton steps, and
+    the sum of the duals of the leading risk's limits.
+    """
     until = monotonic() + seconds if seconds < inf else inf
-    assets, groups, rows, risk = borrowed(assets), borrowed(groups), borrowed(rows), borrowed(risk)
-    outer = Outer(max(theta, least_theta(risk)), pull * sqrt(weights.size), 0.0, inf, 0)
-    anchor = weights.copy()
-    excess, exposure, value = measure(assets, rows, risk, weights)
-    point = _first_point(
-        own, rows, risk, weights, duals, group_duals, excess, exposure, outer.theta
+    objective, assets, groups = (
+        program.objective,
+        borrowed(program.assets),
+        borrowed(program.groups),
     )
-    reprice(own, rows, risk, point, outer.theta, outer.pull, anchor)
-    respond(assets, point.terms, weights, point.segment)
+    rows, risk = borrowed(program.rows), borrowed(program.risk)
+    weights, duals = first.weights, first.duals
+    outer = OuterSearches(
+        max(first.theta, least_theta(risk)), first.proximal * sqrt(weights.size), 0.0, inf, 0
+    )
+    anchor = weights.copy()
+    excess, exposure, sigma = evaluate(assets, rows, risk, weights)
+    point = _first_point(
+        objective, rows, risk, first, excess=excess, exposure=exposure, theta=outer.theta
+    )
+    set_lagrangian(
+        objective, rows, risk, point, theta=outer.theta, proximal=outer.proximal, anchor=anchor
+    )
+    minimise_assets(assets, point.terms, weights, point.segment)
     if groups.lower.size:
-        balance(assets, groups, point)
-    reach, predicting = 1.0, False
+        solve_group_duals(assets, groups, point)
+    trust_radius, predicting = _FIRST_RADIUS, False
     for steps in range(1, _MOST_STEPS + 1):
         if until < inf and monotonic() > until:
             return OUT_OF_TIME, steps, 0.0
-        theta, factors_theta = outer.theta, outer.theta + risk.further
+
+        # The dual function's gradient, and the Newton step.
+        theta, factor_theta = outer.theta, outer.theta + risk.further_theta
         if not predicting:
-            excess, exposure, value = measure(assets, rows, risk, weights)
-        drift, residuals = less(exposure, point.exposure), _residuals(rows, duals, excess)
-        room = _GUESSED_REACH * (largest(duals) + 1) if predicting else reach
-        step = newton_step(assets, groups, rows, risk, point, theta, residuals, drift, room)
+            excess, exposure, sigma = evaluate(assets, rows, risk, weights)
+        exposure_residuals = subtract(exposure, point.exposure)
+        residuals = _row_residuals(rows, duals, excess)
+        radius = _PREDICTOR_RADIUS * (max_abs(duals) + 1) if predicting else trust_radius
+        step = newton_step(
+            assets, groups, rows, risk, point,
+            theta=theta, residuals=residuals, exposure_residuals=exposure_residuals, radius=radius,
+        )  # fmt: skip
         if not step.solved:
             break
-        corrected, clear = follow(assets, point, step)
-        force = outer.pull * largest(less(weights, anchor))
-        wanted = max(min(_INNER_SHARE * force, _ROUGHEST), tolerance)
-        error = _error(rows, risk, duals, residuals, drift, value)
-        if predicting or error > max(wanted, _excused(risk, point, step, theta, value, clear)):
-            # After theta or the anchor moved, follow them as if no asset met a bend on the way.
-            rise = dot(step.duals, residuals) + factors_theta * dot(step.exposure, drift)
-            rise = 0.0 if predicting else rise
-            share = advance(assets, groups, rows, risk, point, step, factors_theta, rise)
-            if share == 1 and not predicting:
-                reach = max(reach, _GROWTH * largest(step.duals))
+        corrected, smooth = corrected_weights(assets, point, step)
+        proximal_error = outer.proximal * max_abs(subtract(weights, anchor))
+        inner_tolerance = max(min(_INNER_SHARE * proximal_error, _LOOSEST_TOLERANCE), tolerance)
+        error = _newton_error(
+            rows, risk, duals, residuals, exposure_residuals=exposure_residuals, sigma=sigma
+        )
+
+        # Search 1: take the step.
+        if predicting or error > max(
+            inner_tolerance, _error_floor(risk, point, step, theta, sigma=sigma, smooth=smooth)
+        ):
+            slope = dot(step.duals, residuals) + factor_theta * dot(
+                step.exposure, exposure_residuals
+            )
+            slope = 0.0 if predicting else slope
+            length = line_search(
+                assets, groups, rows, risk, point,
+                step=step, factor_theta=factor_theta, first_slope=slope,
+            )  # fmt: skip
+            if length == 1 and not predicting:
+                trust_radius = max(trust_radius, _RADIUS_GROWTH * max_abs(step.duals))
             if not predicting and _diverged(rows, groups, point):
                 return INFEASIBLE, steps, 0.0
             predicting = False
             continue
 
-        estimate = measure(assets, rows, risk, corrected)[2] if clear else value
-        theta_error = mismatch(risk, theta, estimate)
-        if abs(theta_error) > wanted and outer.tries < _TRIES_PER_ANCHOR:
-            outer = _with_next_theta(outer, risk, estimate, step.variance_slope, theta_error, error)
-            if outer.theta * risk.unit**2 > 100 * DIVERGED and largest(risk.priorities) == inf:
+        best_sigma = evaluate(assets, rows, risk, corrected)[2] if smooth else sigma
+        theta_error = theta_residual(risk, theta, best_sigma)
+        if abs(theta_error) > inner_tolerance and outer.theta_steps < _THETA_STEPS_PER_ANCHOR:
+            # Search 2: move theta.
+            outer = _with_next_theta(
+                outer, risk, best_sigma, step.variance_slope,
+                theta_error=theta_error, newton_error=error,
+            )  # fmt: skip
+            if outer.theta * risk.scale**2 > _DIVERGED_THETA and max_abs(risk.priorities) == inf:
                 return INFEASIBLE, steps, 0.0
-        elif force > tolerance or abs(theta_error) > 10 * tolerance:
-            if largest(weights) > LARGEST_WEIGHT:
+        elif proximal_error > tolerance or abs(theta_error) > _THETA_TOLERANCE * tolerance:
+            # Search 3: move the anchor.
+            if max_abs(weights) > LARGEST_WEIGHT:
                 return UNBOUNDED, steps, 0.0
-            outer = _for_next_anchor(outer, risk, estimate, step.variance_slope, theta_error)
+            outer = _for_next_anchor(outer, risk, best_sigma, step.variance_slope, theta_error)
             _copy(anchor, weights)
         else:
-            _finish(assets, point, step, corrected, clear)
+            _finish(assets, point, step, corrected, smooth)
             slack = theta <= least_theta(risk)
             outcome = INFEASIBLE if _diverged(rows, groups, point) else CONVERGED
-            return outcome, steps, 0.0 if slack else (theta - 2 * risk.aversion) * estimate
-        reprice(own, rows, risk, point, outer.theta, outer.pull, anchor)
+            return outcome, steps, 0.0 if slack else (theta - 2 * risk.aversion) * best_sigma
+        set_lagrangian(
+            objective, rows, risk, point, theta=outer.theta, proximal=outer.proximal, anchor=anchor
+        )
         predicting = True
     return STALLED, _MOST_STEPS, 0.0
 
 
 @inner
 def _first_point(
-    own: Matrix,
-    rows: Rows,
-    risk: Risk,
-    weights: Vector,
-    duals: Vector,
-    group_duals: Vector,
+    objective: Matrix,
+    rows: PackedRows,
+    risk: PackedRisk,
+    first: FirstIterate,
     excess: Vector,
     exposure: Vector,
     theta: float,
-) -> Point:
-    """With the multipliers of the risk as the starting weights would have them."""
-    duals[ROBUST] = theta * risk.robust * excess[ROBUST]
-    for j in range(ROBUST + 1, duals.size):
-        if rows.give[j] > 0:
-            duals[j] = excess[j] / rows.give[j]
-    common, segment = np.dot(risk.root, exposure), np.zeros(weights.size, np.int64)
-    binding = np.zeros(group_duals.size, np.bool_)
-    return Point(duals, exposure.copy(), common, own.copy(), weights, segment, group_duals, binding)
+) -> DualPoint:
+    """The duals of the exposures and of the regularised rows start at the values that would be
+    optimal if the first weights were. `excess` and `exposure` are from `evaluate` at those."""
+    duals = first.duals
+    duals[ROBUST_ROW] = theta * risk.robust * excess[ROBUST_ROW]
+    for j in range(ROBUST_ROW + 1, duals.size):
+        if rows.regularisation[j] > 0:
+            duals[j] = excess[j] / rows.regularisation[j]
+    return DualPoint(
+        duals=duals,
+        exposure=exposure.copy(),
+        common=np.dot(risk.root, exposure),
+        terms=objective.copy(),
+        weights=first.weights,
+        segment=np.zeros(first.weights.size, np.int64),
+        group_duals=first.group_duals,
+        binding=np.zeros(first.group_duals.size, np.bool_),
+    )
 
 
 @inner
-def _residuals(rows: Rows, duals: Vector, excess: Vector) -> Vector:
+def _row_residuals(rows: PackedRows, duals: Vector, excess: Vector) -> Vector:
+    """The dual function's gradient (m,) in the rows' duals."""
     residuals = np.empty(excess.size)
     for j in range(excess.size):
-        residuals[j] = excess[j] - rows.give[j] * duals[j]
+        residuals[j] = excess[j] - rows.regularisation[j] * duals[j]
     return residuals
 
 
 @inner
-def _error(
-    rows: Rows, risk: Risk, duals: Vector, residuals: Vector, drift: Vector, value: float
+def _newton_error(
+    rows: PackedRows,
+    risk: PackedRisk,
+    duals: Vector,
+    residuals: Vector,
+    exposure_residuals: Vector,
+    sigma: float,
 ) -> float:
-    """The largest residual that its multiplier is free to answer."""
-    error = sqrt(dot(drift, drift)) / max(value, _LEAST_RISK * risk.unit)
+    """The size of the projected gradient: the largest residual of a row whose dual has room to
+    move that way, or the norm of the exposures' residuals relative to the risk `sigma`."""
+    error = sqrt(dot(exposure_residuals, exposure_residuals)) / max(sigma, _LEAST_RISK * risk.scale)
     for j in range(duals.size):
-        if duals[j] < rows.high[j] if residuals[j] > 0 else duals[j] > rows.low[j]:
+        if duals[j] < rows.dual_upper[j] if residuals[j] > 0 else duals[j] > rows.dual_lower[j]:
             error = max(error, abs(residuals[j]))
     return error
 
 
 @inner
-def _excused(
-    risk: Risk, point: Point, step: Step, theta: float, value: float, clear: bool
+def _error_floor(
+    risk: PackedRisk, point: DualPoint, step: DualStep, theta: float, sigma: float, smooth: bool
 ) -> float:
-    """The error that theta's own would hide, or that rounding in the prices makes."""
+    """The Newton error below which another step is useless: because theta is further off than
+    that, or because rounding in the slopes causes as much. Rounding counts only if the step is
+    `smooth`, since `corrected_weights` then removes it."""
     total = 0.0
     for i in step.free:
         total += ((1 + abs(point.terms[SLOPE, i])) / point.terms[SQUARE, i]) ** 2
-    noise = 2e-15 * sqrt(total) * max(risk.unit / max(value, _LEAST_RISK * risk.unit), 1.0)
-    hidden = min(_INNER_SHARE * abs(mismatch(risk, theta, value)), _ROUGHEST)
-    return max(noise, hidden) if clear else hidden
+    rounding = (
+        _SLOPE_ROUNDING * sqrt(total) * max(risk.scale / max(sigma, _LEAST_RISK * risk.scale), 1.0)
+    )
+    from_theta = min(_INNER_SHARE * abs(theta_residual(risk, theta, sigma)), _LOOSEST_TOLERANCE)
+    return max(rounding, from_theta) if smooth else from_theta
 
 
 @inner
 def _with_next_theta(
-    outer: Outer, risk: Risk, value: float, slope: float, theta_error: float, inner_error: float
-) -> Outer:
-    theta, pull, low, high, tries = outer
-    if abs(theta_error) > _TRUSTED * inner_error:
+    outer: OuterSearches,
+    risk: PackedRisk,
+    sigma: float,
+    variance_slope: float,
+    theta_error: float,
+    newton_error: float,
+) -> OuterSearches:
+    """Narrows the bracket and takes a step of theta. The range in which theta is too small to move
+    the weights is crossed at once, upwards or downwards."""
+    theta, proximal, low, high, theta_steps = outer
+    if abs(theta_error) > _BRACKET_MARGIN * newton_error:
         low, high = (theta, high) if theta_error > 0 else (low, theta)
-    theta = next_theta(risk, theta, value, slope, low, high)
-    drowned = _DROWNED * pull / (risk.unit**2 * risk.origin.size)
-    beside_others = _DROWNED * risk.stand_by
+    theta = next_theta(risk, theta, sigma, variance_slope, low=low, high=high)
+    # The thetas that are negligible beside the proximal term, and beside the further risks.
+    beside_proximal = _NEGLIGIBLE_CURVATURE * proximal / (risk.scale**2 * risk.origin.size)
+    beside_further = _NEGLIGIBLE_CURVATURE * risk.further_specific_theta
     if theta_error > 0:
-        theta = max(theta, drowned if high == inf else 0.0)
-        if theta > _LEAP * outer.theta:
-            theta = max(theta, min(beside_others, high / _LEAP))
-    elif low == 0 and (theta < drowned or theta < min(beside_others, outer.theta / _LEAP)):
+        theta = max(theta, beside_proximal if high == inf else 0.0)
+        if theta > _FAR_STEP * outer.theta:
+            theta = max(theta, min(beside_further, high / _FAR_STEP))
+    elif low == 0 and (
+        theta < beside_proximal or theta < min(beside_further, outer.theta / _FAR_STEP)
+    ):
         theta = 0.0
-    return Outer(max(theta, least_theta(risk)), pull, low, high, tries + 1)
+    return OuterSearches(max(theta, least_theta(risk)), proximal, low, high, theta_steps + 1)
 
 
 @inner
 def _for_next_anchor(
-    outer: Outer, risk: Risk, value: float, slope: float, theta_error: float
-) -> Outer:
-    """A small step of theta rides along with the anchor's, at no extra cost."""
+    outer: OuterSearches, risk: PackedRisk, sigma: float, variance_slope: float, theta_error: float
+) -> OuterSearches:
+    """Lowers the proximal term, and forgets the bracket, which held only for the old anchor. A
+    step of theta by less than a factor of two is taken too, as one predictor serves both."""
     theta = outer.theta
-    if theta_error != 0 and outer.tries < _TRIES_PER_ANCHOR:
-        guess = next_theta(risk, theta, value, slope, 0.0, inf)
+    if theta_error != 0 and outer.theta_steps < _THETA_STEPS_PER_ANCHOR:
+        guess = next_theta(risk, theta, sigma, variance_slope, low=0.0, high=inf)
         theta = max(guess if 0.5 * theta < guess < 2 * theta else theta, least_theta(risk))
-    pull = max(outer.pull / _WEAKENING, _LEAST_PULL * sqrt(risk.origin.size))
-    return Outer(theta, pull, 0.0, inf, 0)
+    proximal = max(outer.proximal / _PROXIMAL_REDUCTION, _LEAST_PROXIMAL * sqrt(risk.origin.size))
+    return OuterSearches(theta, proximal, 0.0, inf, 0)
 
 
 @inner
-def _finish(assets: Assets, point: Point, step: Step, corrected: Vector, clear: bool) -> None:
+def _finish(
+    assets: PackedAssets, point: DualPoint, step: DualStep, corrected: Vector, smooth: bool
+) -> None:
+    """Writes the corrected weights into `point`, and the duals that go with them."""
     _copy(point.weights, corrected)
-    settle(assets, point.weights)
-    # The groups' multipliers answer the others as they are, and have no part in the step.
-    if clear and not point.group_duals.size:
+    snap_weights(assets, point.weights)
+    # The step has no part for the groups' duals, which match the other duals as they stand.
+    if smooth and not point.group_duals.size:
         for j in range(point.duals.size):
             point.duals[j] += step.duals[j]
 
@@ -239,8 +322,9 @@ def _copy(target: Vector, source: Vector) -> None:
 
 
 @inner
-def _diverged(rows: Rows, groups: Groups, point: Point) -> bool:
-    for j in range(ROBUST + 1, point.duals.size):
-        if abs(point.duals[j]) > DIVERGED and rows.high[j] - rows.low[j] == inf:
+def _diverged(rows: PackedRows, groups: PackedGroups, point: DualPoint) -> bool:
+    """Whether the dual of any hard row or group is so large that it looks infeasible."""
+    for j in range(ROBUST_ROW + 1, point.duals.size):
+        if abs(point.duals[j]) > DIVERGED_DUAL and rows.dual_upper[j] - rows.dual_lower[j] == inf:
             return True
-    return groups.priority == inf and largest(point.group_duals) > DIVERGED
+    return groups.priority == inf and max_abs(point.group_duals) > DIVERGED_DUAL
