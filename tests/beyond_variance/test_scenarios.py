@@ -151,7 +151,7 @@ def test_a_working_set_changes_nothing(shorts, monkeypatch):
         else instance.request()
     )
     answers = [optimize(request, solver) for solver in SOLVERS]
-    monkeypatch.setattr(tails, "_FEWEST", np.inf)
+    monkeypatch.setattr(tails, "_LEAST_SCENARIOS", np.inf)
     for answer in answers:
         assert answer["objective"] == pytest.approx(optimize(request)["objective"], rel=1e-8)
         assert instance.cvar(answer["weights"]) == pytest.approx(instance.cap, rel=1e-9)
@@ -159,15 +159,15 @@ def test_a_working_set_changes_nothing(shorts, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_nor_does_one_that_starts_from_a_sample_and_then_afresh(seed, monkeypatch):
-    instance, restarts, follow = tail_instance(8, 6000, seed), [], tails._Tail.follow
+    instance, restarts, update = tail_instance(8, 6000, seed), [], tails._WorkingSet.update
 
-    def counted(tail, weights):
-        restarts.append(tail._afresh)
-        follow(tail, weights)
+    def counted(working, weights):
+        restarts.append(working._will_restart)
+        update(working, weights)
 
-    monkeypatch.setattr(tails, "_MANY", 5000)
-    monkeypatch.setattr(tails, "_ONE_IN", 50)  # so poor a sample that the first set misses
-    monkeypatch.setattr(tails._Tail, "follow", counted)
+    monkeypatch.setattr(tails, "_LEAST_FOR_SAMPLING", 5000)
+    monkeypatch.setattr(tails, "_SAMPLE_STRIDE", 50)  # so poor a sample that the first set misses
+    monkeypatch.setattr(tails._WorkingSet, "update", counted)
     request = instance.request()
     request |= {
         "limits": request["limits"][:2],

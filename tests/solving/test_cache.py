@@ -67,7 +67,7 @@ def test_past_the_budget_the_matrix_is_built_in_and_then_everything(monkeypatch)
     expected = optimize(request, "clarabel")["weights"]
     structure, numbers = lay_out(program_of(request))
     entries = sum(value.size for value in numbers.values())
-    budget = 10 * cache._variables(structure) * (entries - 1)
+    budget = 10 * cache._estimate_variables(structure) * (entries - 1)
     monkeypatch.setattr(cache, "COMPILE_BUDGET_BYTES", budget)
     assert not cached(request)
     assert cached(changed(request, "/forecast/mean/0", 0.0009))

@@ -1,102 +1,93 @@
-"""A structure as a CVXPY problem that follows the DPP rules."""
+"""States a program's structure as a CVXPY problem.
 
-from typing import Any, TypeAlias
+The problem follows CVXPY's rules of disciplined parametrised programming (DPP), so that it is
+compiled once and then solved for any numbers. Those rules forbid a product of two expressions that
+both have parameters, which is why distances and the parts of risks are variables of their own.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from service.model.arrays import Mask, Vector
-from service.model.forms.scenario_risk import DEVIATIONS, DRAWDOWNS
+from service.model.forms.general import Expression
 from service.model.separable_terms import IMPACT, KINKS, SLOPE, SQUARE, Centre
-from service.solvers.conic.layout import BlockShape, Numbers, RowShape, Structure
+from service.solvers.conic.form_shapes import MATRIX_PREFIX, Numbers
+from service.solvers.conic.layout import (
+    EQUAL,
+    LOWER,
+    UPPER,
+    BlockShape,
+    BoxShape,
+    ProgramStructure,
+    RowShape,
+    term_name,
+)
 
-Expression: TypeAlias = Any  # CVXPY's operators carry no types
+CvxpyConstraint: TypeAlias = Any
+# What a `SeparableSum` calls each row of `SeparableTerms.coefficients`. The other rows are kinks.
+_PART_NAMES = {SLOPE: "slopes", SQUARE: "squares", IMPACT: "impact"}
 
 
-class Formulation:
-    """Numbers named in `constants` are built in; the rest become parameters."""
+class RiskConstraints(NamedTuple):
+    """The constraints that define a risk's parts, as in `forms.Risk.parts`; None for no part."""
 
-    def __init__(self, structure: Structure, numbers: Numbers, constants: frozenset[str]) -> None:
+    common: CvxpyConstraint
+    specific: CvxpyConstraint | None
+    robust: CvxpyConstraint | None
+
+
+class CvxpyFormulation:
+    """A CVXPY `problem`, and those of its constraints whose duals the check needs.
+
+    Numbers that are named in `constants` are built in. The rest become parameters, which have no
+    values until `assign` is called.
+    """
+
+    def __init__(
+        self, structure: ProgramStructure, numbers: Numbers, constants: frozenset[str]
+    ) -> None:
         self.structure = structure
         self.weights = cp.Variable(structure.size)
         self.parameters: dict[str, cp.Parameter] = {}
-        self.constraints: list[Any] = []
-        self.row_constraints: list[list[tuple[int, Any]]] = []
-        self.priced_constraints: dict[int, Any] = {}  # whose duals are a form's prices
-        self.block_constraints: list[list[tuple[int, Mask, Any]]] = []
-        self.risk_constraints: dict[int, dict[str, Any]] = {}
+        self.constraints: list[CvxpyConstraint] = []
+        # For each side of each row or block: its dual's sign, a block's groups, and its constraint.
+        self.row_constraints: list[list[tuple[int, CvxpyConstraint]]] = []
+        self.block_constraints: list[list[tuple[int, Mask, CvxpyConstraint]]] = []
+        self.form_constraints: dict[str, CvxpyConstraint] = {}  # by `term_name`
+        self.risk_constraints: dict[int, RiskConstraints] = {}  # by the index in `structure.risks`
         self._numbers, self._constants = numbers, constants
         self._distances: dict[int, Expression] = {}
-        self._parts: dict[int, Expression] = {}
-        self._charges: list[Expression] = []
-        self._add_costs()
-        for index, shape in enumerate(structure.rows):
-            self._add_row(index, shape)
-        for number, shape in enumerate(structure.charges):
-            price, value = self._leaf(f"row{~number}priority"), cp.Variable()
-            self._require(self.quantity(~number, shape) <= value)
-            self._charges.append(price * value)
-        for index, block in enumerate(structure.blocks):
-            self._add_block(f"block{index}", block)
-        self._add_boxes()
-        self.problem = cp.Problem(cp.Minimize(sum(self._charges)), self.constraints)
+        self._risk_parts: dict[int, Expression] = {}
+        self._costs: list[Expression] = []
+
+        self._add_separable_objective_and_variance()
+        for j, row in enumerate(structure.rows):
+            self._add_row(term_name(j), row)
+        for c, term in enumerate(structure.objective_terms):
+            self._add_objective_term(term_name(~c), term)
+        for b, block in enumerate(structure.blocks):
+            self._add_block(f"block{b}", block)
+        for index, box in enumerate(structure.boxes):
+            self._add_box(f"box{index}", box)
+        self.problem = cp.Problem(cp.Minimize(sum(self._costs)), self.constraints)
+        # A cached problem should not hold on to the numbers. Only `group_sums` may yet need some.
         self._numbers = {name: numbers[name] for name in constants if name.startswith("centre")}
+
+    @classmethod
+    def without_parameters(
+        cls, structure: ProgramStructure, numbers: Numbers
+    ) -> "CvxpyFormulation":
+        return cls(structure, numbers, frozenset(numbers))
 
     def assign(self, numbers: Numbers) -> None:
         for name, parameter in self.parameters.items():
             parameter.value = numbers[name]
 
-    def quantity(self, index: int, shape: RowShape) -> Expression:
-        match shape.form:
-            case "linear":
-                return self._leaf(f"row{index}") @ self.weights
-            case "own":
-                return sum(self._sum(f"row{index}{x}", x, shape.detail) for x in shape.layers)
-            case "kinked":
-                kinks = (
-                    self._sum(f"row{index}at{p}", "coefficients", int(p)) for p in shape.layers
-                )
-                return sum(kinks, self._leaf(f"row{index}") @ self.weights)
-            case "risk":
-                return cp.norm2(self._risk_parts(shape.detail))
-            case "largest":
-                level, above = cp.Variable(), cp.Variable(self.structure.size, nonneg=True)
-                covered = self._require(self._distance(Centre.ZERO) <= level + above)
-                self.priced_constraints[index] = covered
-                return shape.detail * level + cp.sum(above)
-            case "scenarios":
-                return self._scenario_risk(index, shape.layers[0], shape.detail)
-            case "cvxpy":
-                assert shape.stated is not None
-                copy = cp.Variable(self.structure.size)
-                self.priced_constraints[index] = self._require(self.weights == copy)
-                return self._leaf(f"row{index}") * shape.stated.expression(copy)
-            case "logs":
-                used = np.flatnonzero(np.frombuffer(shape.assets, dtype=bool))
-                held = cp.Variable(used.size)  # in multiples of an equal share, as cones like them
-                self.priced_constraints[index] = self._require(
-                    held / used.size == self.weights[used]
-                )
-                return -self._leaf(f"row{index}", nonneg=True) @ cp.log(held)
-
-    def _scenario_risk(self, index: int, measure: str, count: int) -> Expression:
-        """After Rockafellar and Uryasev; for drawdowns, Chekhlov, Uryasev and Zabarankin."""
-        name, above = f"row{index}", cp.Variable(count, nonneg=True)
-        losses = self._leaf(f"root{name}") @ self.weights + self._leaf(name)
-        caps = self._leaf(f"{name}caps", nonneg=True)
-        level: Expression = 0.0 if measure in DEVIATIONS else cp.Variable()
-        room = level + above
-        if measure in DRAWDOWNS:
-            depths = cp.Variable(count + 1, nonneg=True)
-            self._require(depths[1:] <= room)
-            room = depths[1:] - depths[:-1]
-        self.priced_constraints[index] = self._require(losses <= room)
-        if measure == "semideviation":
-            return cp.norm2(cp.multiply(caps, above))
-        return level + caps @ above
-
-    def _leaf(self, name: str, nonneg: bool = False) -> Expression:
+    def number(self, name: str, nonneg: bool = False) -> Expression:
+        """The parameter of this name; or its value, if it is built in."""
         value: Vector = self._numbers[name]
         if name in self._constants:
             return value
@@ -104,109 +95,127 @@ class Formulation:
             self.parameters[name] = cp.Parameter(value.shape, nonneg=nonneg)
         return self.parameters[name]
 
-    def _require(self, constraint: Any) -> Any:
+    def require(self, constraint: CvxpyConstraint) -> CvxpyConstraint:
         self.constraints.append(constraint)
         return constraint
 
-    def _offset(self, centre: int) -> Expression:
-        return self.weights - self._leaf(f"centre{centre}") if centre else self.weights
+    def require_with_duals(self, name: str, constraint: CvxpyConstraint) -> None:
+        """Adds the constraint whose duals select the minorant of the form of this name."""
+        self.form_constraints[name] = self.require(constraint)
 
-    def _distance(self, centre: int) -> Expression:
-        """A variable for |w - centre|, since parameter times |w - parameter| is not DPP."""
+    def _offset(self, centre: int) -> Expression:
+        """w - centre."""
+        return self.weights - self.number(f"centre{centre}") if centre else self.weights
+
+    def distance(self, centre: int) -> Expression:
+        """A variable (n,) that is at least |w - centre|, which all terms share."""
         if centre not in self._distances:
             distance = self._distances[centre] = cp.Variable(self.structure.size)
-            self.constraints += [
-                distance >= self._offset(centre),
-                distance >= -self._offset(centre),
-            ]
+            self.require(distance >= self._offset(centre))
+            self.require(distance >= -self._offset(centre))
         return self._distances[centre]
 
-    def _sum(self, name: str, part: str, centre: int) -> Expression:
-        """One part of an own sum. Its slopes multiply the weights, and not their offsets."""
+    def separable_part(self, name: str, part: str, centre: int) -> Expression:
+        """One of the four parts of a `forms.SeparableSum`, with the coefficients of this name.
+        Slopes multiply w and not w - centre, so they leave out a constant."""
         if part == "slopes":
-            return self._leaf(name) @ self.weights
+            return self.number(name) @ self.weights
         if part == "coefficients":
-            return self._leaf(name) @ self._distance(centre)
+            return self.number(name) @ self.distance(centre)
         # Cones are best conditioned near one, and a typical trade is about 1 / n.
         size, power = self.structure.size, 1.5 if part == "impact" else 2
-        powers = cp.power(size * self._distance(centre), power)
-        return self._leaf(name, nonneg=True) @ powers / size**power
+        powers = cp.power(size * self.distance(centre), power)
+        return self.number(name, nonneg=True) @ powers / size**power
 
-    def _risk_parts(self, index: int) -> Expression:
-        """Each part has a variable of its own, so that the check can read its dual."""
-        if index not in self._parts:
-            risk, size, x = self.structure.risks[index], self.structure.size, self.weights
-            if risk.centre:
-                x = cp.Variable(size)
-                self._require(x == self._offset(risk.centre))
-            root, exposures, parts = self._leaf(f"root{risk.model}"), x, [cp.Variable(risk.rank)]
-            if risk.factored:
-                exposures = cp.Variable(root.shape[0])
-                self._require(exposures == x @ self._leaf(f"root{risk.model}loadings"))
-            links = {"common": self._require(exposures @ root == parts[-1])}
-            if risk.specific:
-                parts.append(cp.Variable(size))
-                specific = cp.multiply(self._leaf(f"specific{risk.model}"), x)
-                links["specific"] = self._require(specific == parts[-1])
-            if risk.robust:
-                parts.append(cp.Variable(1))
-                robust = self._leaf(f"robust{risk.model}") @ self._distance(risk.centre)
-                links["robust"] = self._require(robust <= parts[-1])
-            self._parts[index], self.risk_constraints[index] = cp.hstack(parts), links
-        return self._parts[index]
-
-    def _add_costs(self) -> None:
-        structure = self.structure
-        for layer in structure.layers:
-            part = {SLOPE: "slopes", SQUARE: "squares", IMPACT: "impact"}.get(layer, "coefficients")
-            centre = layer - KINKS if layer >= KINKS else Centre.HOLDINGS
-            self._charges.append(self._sum(f"layer{layer}", part, centre))
-        if structure.variance is not None:
-            variance = cp.sum_squares(self._risk_parts(structure.variance))
-            self._charges.append(self._leaf("aversion", nonneg=True) * variance)
+    def risk_parts(self, index: int) -> Expression:
+        """The vector whose norm is a risk over its scale. Each of its parts is a variable, so that
+        the constraint which defines it has a dual for the check."""
+        if index in self._risk_parts:
+            return self._risk_parts[index]
+        risk, size, x = self.structure.risks[index], self.structure.size, self.weights
+        if risk.centre:
+            x = cp.Variable(size)
+            self.require(x == self._offset(risk.centre))
+        root = self.number(f"{MATRIX_PREFIX}{risk.model}")
+        parts, exposures = [cp.Variable(risk.rank)], x
+        if risk.factored:
+            exposures = cp.Variable(root.shape[0])
+            self.require(exposures == x @ self.number(f"{MATRIX_PREFIX}{risk.model}loadings"))
+        common, specific, robust = self.require(exposures @ root == parts[-1]), None, None
+        if risk.specific:
+            parts.append(cp.Variable(size))
+            volatilities = self.number(f"specific{risk.model}")
+            specific = self.require(cp.multiply(volatilities, x) == parts[-1])
+        if risk.robust:
+            parts.append(cp.Variable(1))
+            worst_case = self.number(f"robust{risk.model}") @ self.distance(risk.centre)
+            robust = self.require(worst_case <= parts[-1])
+        self.risk_constraints[index] = RiskConstraints(common, specific, robust)
+        self._risk_parts[index] = cp.hstack(parts)
+        return self._risk_parts[index]
 
     def group_sums(self, shape: BlockShape, groups: Mask) -> Expression:
+        """For each of these groups, the sum over its members of size |x| + tilt x, where
+        x = w - centre. It may add the constraints of a distance."""
         members = np.frombuffer(shape.members, dtype=np.int64)
         assets = np.flatnonzero(members >= 0)
         entries = np.ones(assets.size), (members[assets], assets)
         indicator = sparse.csr_array(entries, shape=(groups.size, members.size))[groups]
-        # CVXPY fails to compile a parameter times zero.
-        parts = zip(shape.side, (self._distance, self._offset), strict=True)
-        first, *rest = (share * part(shape.centre) for share, part in parts if share)
-        return indicator @ sum(rest, first)
+        # CVXPY fails to compile a parameter times zero, so a part that is zero is left out.
+        parts = []
+        if shape.side.size:
+            parts.append(shape.side.size * self.distance(shape.centre))
+        if shape.side.tilt:
+            parts.append(shape.side.tilt * self._offset(shape.centre))
+        return indicator @ sum(parts[1:], parts[0])
+
+    def _add_separable_objective_and_variance(self) -> None:
+        structure = self.structure
+        for kind in structure.separable:
+            part = _PART_NAMES.get(kind, "coefficients")
+            centre = kind - KINKS if kind >= KINKS else Centre.HOLDINGS
+            self._costs.append(self.separable_part(f"separable{kind}", part, centre))
+        if structure.variance is not None:
+            variance = cp.sum_squares(self.risk_parts(structure.variance))
+            self._costs.append(self.number("aversion", nonneg=True) * variance)
+
+    def _add_objective_term(self, name: str, shape: RowShape) -> None:
+        """In epigraph form, since its coefficient and its expression both have parameters."""
+        coefficient, value = self.number(f"{name}priority"), cp.Variable()
+        self.require(shape.form.state(self, name) <= value)
+        self._costs.append(coefficient * value)
+
+    def _add_row(self, name: str, shape: RowShape) -> None:
+        value, sides = shape.form.state(self, name), []
+        for side in shape.sides:
+            excess = value - self.number(f"{name}bound{side}")
+            if shape.soft:
+                violation = cp.Variable(nonneg=True)
+                self._costs.append(self.number(f"{name}priority") * violation)
+                sides.append((side, self.require(side * excess <= violation)))
+            elif side == EQUAL:
+                sides.append((UPPER, self.require(excess == 0)))
+            else:
+                sides.append((side, self.require(side * excess <= 0)))
+        self.row_constraints.append(sides)
 
     def _add_block(self, name: str, shape: BlockShape) -> None:
         sides = []
-        for side, mask in zip((-1, 1), shape.bounded, strict=True):
+        for side, mask in zip((LOWER, UPPER), shape.bounded, strict=True):
             if (groups := np.frombuffer(mask, dtype=bool)).any():
-                excess = side * (self.group_sums(shape, groups) - self._leaf(f"{name}bound{side}"))
+                excess = side * (self.group_sums(shape, groups) - self.number(f"{name}bound{side}"))
                 allowed = cp.Variable(groups.sum(), nonneg=True) if shape.soft else 0.0
                 if shape.soft:
-                    self._charges.append(self._leaf(f"{name}priority") * cp.sum(allowed))
-                sides.append((side, groups, self._require(excess <= allowed)))
+                    self._costs.append(self.number(f"{name}priority") * cp.sum(allowed))
+                sides.append((side, groups, self.require(excess <= allowed)))
         self.block_constraints.append(sides)
 
-    def _add_row(self, index: int, shape: RowShape) -> None:
-        quantity, sides = self.quantity(index, shape), []
-        for side in shape.sides:
-            excess = quantity - self._leaf(f"row{index}bound{side}")
-            if shape.soft:
-                violation = cp.Variable(nonneg=True)
-                self._charges.append(self._leaf(f"row{index}priority") * violation)
-                sides.append((side, self._require(side * excess <= violation)))
-            else:
-                sides.append(
-                    (side or 1, self._require(side * excess <= 0 if side else excess == 0))
-                )
-        self.row_constraints.append(sides)
-
-    def _add_boxes(self) -> None:
-        for index, shape in enumerate(self.structure.boxes):
-            assets = np.flatnonzero(np.frombuffer(shape.assets, dtype=bool))
-            excess = self.weights[assets] - self._leaf(f"box{index}")
-            if shape.soft:
-                violations = cp.Variable(assets.size, nonneg=True)
-                self._charges.append(self._leaf(f"box{index}priority") @ violations)
-                self._require(shape.side * excess <= violations)
-            else:
-                self._require(shape.side * excess <= 0 if shape.side else excess == 0)
+    def _add_box(self, name: str, shape: BoxShape) -> None:
+        assets = np.flatnonzero(np.frombuffer(shape.assets, dtype=bool))
+        excess = self.weights[assets] - self.number(name)
+        if shape.soft:
+            violations = cp.Variable(assets.size, nonneg=True)
+            self._costs.append(self.number(f"{name}priority") @ violations)
+            self.require(shape.side * excess <= violations)
+        else:
+            self.require(excess == 0 if shape.side == EQUAL else shape.side * excess <= 0)

@@ -1,49 +1,37 @@
-"""The smallest widening of hard limits that lets them hold together."""
+"""The smallest widening of hard limits that lets them hold together.
 
-from collections.abc import Container
+    minimise    the total of the amounts
+    subject to  lower - amount * scale <= quantity(w) <= upper + amount * scale,    amount >= 0
+
+for each limit that may be widened, while the others stay as they are. A limit on each asset or on
+each group has one amount for them all.
+"""
+
+from collections.abc import Container, Iterator
 
 import cvxpy as cp
 import numpy as np
 
 from service.deadline import Deadline
 from service.model.arrays import Vector
-from service.model.program import INTERNAL, Block, Program, Row
-from service.solvers.conic.formulation import Formulation
-from service.solvers.conic.layout import block_shape, lay_out
+from service.model.program import INTERNAL, Block, Box, Program, Row
+from service.solvers.conic.formulation import CvxpyConstraint, CvxpyFormulation
+from service.solvers.conic.layout import LOWER, UPPER, block_shape, lay_out
 from service.solvers.conic.solver import CLARABEL, run
 from service.solvers.solution import CheckFailedError
 
+# Widening a box or a block costs slightly more than widening a row: enough to settle a tie in
+# favour of the single sum, and too little to decide much else.
+_BOX_OR_BLOCK_COST = 1.001
+
 
 def least_widened_point(
-    program: Program, deadline: Deadline, giving: Container[int] | None = None
+    program: Program, deadline: Deadline, widenable: Container[int] | None = None
 ) -> Vector:
-    """Minimises the sum of the amounts, each in its limit's unit, of the limits `giving` or of
-    all. A limit on assets or groups has one amount for them all. `program` has hard limits only."""
-    # Soft rows of priority one are the widened rows; the others are added here.
-    limits = {x.limit for x in program.parts if giving is None or x.limit in giving} - {INTERNAL}
-    many = [part for part in program.parts if not isinstance(part, Row) and part.limit in limits]
-    rest = program.with_parts(
-        x for x in program.parts if isinstance(x, Row) or x.limit not in limits
-    )
-    structure, numbers = lay_out(rest.softened(1.0, limits))
-    formulation = Formulation(structure, numbers, frozenset(numbers))
-    weights, constraints = formulation.weights, list(formulation.constraints)
-    total = formulation.problem.objective.expr
-    for part in many:
-        amount = cp.Variable(nonneg=True)
-        # The slight surcharge settles ties in favour of widening a single sum.
-        total = total + 1.001 * amount
-        size = np.broadcast_to(getattr(part, "size", 1.0), part.lower.size)
-        for side, bound in ((-1, part.lower), (1, part.upper)):
-            if (bounded := np.isfinite(bound)).any():
-                values = (
-                    formulation.group_sums(block_shape(part), bounded)
-                    if isinstance(part, Block)
-                    else weights[bounded]
-                )
-                constraints.append(side * (values - bound[bounded]) <= amount * size[bounded])
-    constraints += formulation.constraints[len(formulation.problem.constraints) :]
-    problem = cp.Problem(cp.Minimize(total), constraints)
+    """The weights that need the least widening of the limits whose indices are `widenable`, or of
+    any limits. `program` has hard limits only, and no objective."""
+    limits = {x.limit for x in program.parts if widenable is None or x.limit in widenable}
+    problem, weights = _widening_problem(program, limits - {INTERNAL})
     for attempt in CLARABEL:
         try:
             run(problem, attempt, deadline)
@@ -52,3 +40,33 @@ def least_widened_point(
         deadline.enforce()
         return np.array(weights.value)
     raise CheckFailedError("no widening found")
+
+
+def _widening_problem(program: Program, limits: set[int]) -> tuple[cp.Problem, cp.Variable]:
+    """A widened row is a soft row of priority one. A soft box or block would pay for each asset or
+    group, so those are taken out of the program, and stated here with one amount each."""
+    taken_out = [x for x in program.parts if not isinstance(x, Row) and x.limit in limits]
+    kept = [x for x in program.parts if isinstance(x, Row) or x.limit not in limits]
+    softened = program.with_parts(kept).softened(1.0, limits)
+    formulation = CvxpyFormulation.without_parameters(*lay_out(softened))
+    total, constraints = formulation.problem.objective.expr, list(formulation.constraints)
+    stated = len(constraints)
+    for part in taken_out:
+        amount = cp.Variable(nonneg=True)
+        total = total + _BOX_OR_BLOCK_COST * amount
+        constraints.extend(_widened_bounds(formulation, part, amount))
+    constraints += formulation.constraints[stated:]  # of the distances that the groups' sums added
+    return cp.Problem(cp.Minimize(total), constraints), formulation.weights
+
+
+def _widened_bounds(
+    formulation: CvxpyFormulation, part: Block | Box, amount: cp.Variable
+) -> Iterator[CvxpyConstraint]:
+    size = np.broadcast_to(part.size if isinstance(part, Box) else 1.0, part.lower.size)
+    for side, bound in ((LOWER, part.lower), (UPPER, part.upper)):
+        if (bounded := np.isfinite(bound)).any():
+            if isinstance(part, Block):
+                values = formulation.group_sums(block_shape(part), bounded)
+            else:
+                values = formulation.weights[bounded]
+            yield side * (values - bound[bounded]) <= amount * size[bounded]

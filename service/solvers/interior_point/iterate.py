@@ -1,5 +1,16 @@
-"""Mehrotra's predictor and corrector. Each inequality has a slack and a multiplier; a soft one
-also has an excess, and what is left of its cap."""
+"""Mehrotra's predictor-corrector method, with Gondzio's centrality correctors.
+
+Each inequality g <= 0 has a slack s and a dual z. A soft one also has an excess e, by which it is
+violated, and whose dual is cap - z. Newton's method is applied to
+
+    the Lagrangian's gradient = 0,    g + s - e = 0,    s z = barrier + mu,    e (cap - z) = mu
+
+while mu falls to zero, and s, z, e and cap - z stay positive. The barrier is zero except for the
+bounds that stand for logarithms. An equality has no slack, and its dual has either sign.
+
+Slacks and excesses are treated alike, so here `slacks` holds the slacks and then the excesses, and
+`slack_duals` holds the matching z and then cap - z. A "product" is a slack times its dual.
+"""
 
 from math import inf
 from typing import NamedTuple
@@ -10,147 +21,227 @@ from scipy.linalg import LinAlgError
 from service.deadline import Deadline
 from service.model.arrays import Matrix, Vector
 from service.model.separable_terms import LARGEST_WEIGHT
-from service.solvers.interior_point.newton import Functions, Linearised, Move
+from service.solvers.interior_point.newton import Linearisation, NewtonDirection, NewtonSystem
+from service.solvers.interior_point.smooth import SmoothProgram
 from service.solvers.solution import CheckFailedError, LooksUnsolvableError
 
-_EXACT, _ROUGH = 1e-11, 0.1  # errors, as shares of the objective's size
-_PASSABLE = 1e-6  # from here on the check decides
-_MOST_STEPS, _PATIENCE = 120, 6  # the second without progress, once passable
-_DIVERGED = 1e9  # a hard limit's multiplier
-_LEAST_CURVATURE, _LEAST_GIVE = 1e-9, 1e-14
-_LEAST_SIZE = 0.01
-_REFINEMENTS, _SMALL_GAP = 5, 1e-5  # the first are needed once the gap is below the second
-_LONG_STEP, _CORRECTORS = 0.8, 2  # a shorter step is corrected, up to so many times
-_TRUSTED = 0.3  # a predictor that is stopped sooner says little of the second-order term
-_FIRST_PRICE = 0.3  # of a bound that is a typical weight away
+# Stopping. The error is the larger of the relative gap and the worst residual of a constraint.
+_TARGET_ERROR = 1e-11  # well inside what the check allows, and about as far as float64 gets
+_ACCEPTABLE_ERROR = 1e-6  # a point this good may pass once it is polished, so the check decides
+_ROUGH_ERROR = 0.1  # enough to rank scenarios by their losses, for a first working set
+_MOST_STEPS = 120  # several times the usual 15 to 30, so that only a failing solve reaches it
+_STALLED_STEPS = 6  # the error does not fall at every step, so wait a few before giving up
+_LEAST_OBJECTIVE_SIZE = 0.01  # a gap relative to an objective of nearly zero could never close
+_DIVERGED_DUAL = 1e9  # scaled duals are of order one, and those of a conflict grow without end
+_FEASIBLE_RESIDUAL = 1e-9  # the tolerance of hard limits: within it, a huge dual shows no conflict
+
+# Regularisation. More would bias each direction, and less would let the system be singular.
+_PRIMAL_REGULARISATION = 1e-9  # on H's diagonal, for variables that have no curvature
+_DUAL_REGULARISATION = 1e-14  # on each D, which is otherwise zero for an equality
+
+# The starting point, which should be well inside, with products of like sizes.
+_FIRST_DUAL = 0.3  # of a bound that is a typical weight away: somewhat below a typical slope
+_FIRST_SIDE_SLACK = 0.3  # at least; a scaled row moves by about 1 when the whole portfolio does
+
+# Steps.
+_ENDGAME_GAP = 1e-5  # below this total of products, the Ds are so spread that solves lose digits
+_ENDGAME_REFINEMENTS = 5  # at most; each costs a solve, and they stop when they no longer help
+_STEP_FRACTION = 0.99  # of the way to the boundary; any nearer would jam the steps that follow
+_ENDGAME_STEP_FRACTION = 0.999  # few steps follow, and each can cut the gap by up to 1,000 times
+_TRUSTED_PREDICTOR = 0.3  # a predictor that is stopped sooner says little of the second-order term
+_LONG_STEP = 0.8  # a step this long has too little left to gain to pay for a corrector's solve
+_MOST_CORRECTORS = 2  # each costs a solve, and tends to gain less than the one before
+_TRIAL_GROWTH = 1.5  # a corrector aims at a step so many times as long, which is within its reach
+_TRIAL_INCREMENT = 0.2  # and longer by this, so that a very short step gains something too
+_CENTRAL_BAND = 10  # products within this factor of mu seldom block a step, and are left alone
+_LEAST_CORRECTOR_GAIN = 1.02  # a corrector that lengthens the step by less is dropped
+_LEAST_SHRINK_RATE = 1e-9  # keeps the longest step finite when nothing shrinks
 
 
-class Result(NamedTuple):
+class InteriorPoint(NamedTuple):
+    """An iterate, in the smooth program's scaled units, and the steps that it took to reach."""
+
     weights: Matrix
     duals: Vector
-    point: Linearised
+    linearisation: Linearisation
     steps: int
 
 
-class _Step(NamedTuple):
-    move: Move
+class _PrimalDualStep(NamedTuple):
+    direction: NewtonDirection
     slacks: Vector
-    prices: Vector
-    share: float  # of it, that keeps them all positive
+    slack_duals: Vector
+    longest: float  # the multiple of the step at which a slack or its dual first reaches zero
 
 
-class Iteration:
-    def __init__(self, functions: Functions, start: Matrix, position: float) -> None:
-        """`position` is a typical weight."""
-        self._functions = f = functions
-        self._signed, self._soft = np.flatnonzero(~f.equal), np.flatnonzero(f.caps < inf)
-        self._aims = np.append(f.aims[self._signed], np.zeros(self._soft.size))
-        self._plain = self._aims == 0
-        # An asset's slack begins at a typical weight; any other's, in its unit, at one.
-        scales = np.where(np.arange(f.images.size) < f.images.own_size, position, 1.0)
-        self._weights = start
-        self._distances = np.abs(f.images.of(start)[f.at] - f.places) + scales[f.at]
-        values = Linearised(f, start, self._distances, np.zeros(f.caps.size)).values
-        room = np.concatenate((scales[f.at], scales[f.at], scales[f.bounded], 0 * f.limits + 0.3))
-        slacks = np.maximum(-values, room)
-        self._duals = np.minimum(_FIRST_PRICE * position / slacks, f.caps / 2) * ~f.equal
-        self._duals[f.first_side :] = (
-            np.minimum(1.0, f.caps / 2)[f.first_side :] * ~f.equal[f.first_side :]
+class PredictorCorrector:
+    """One solve, from the weights `start` (T, width), which need not be feasible."""
+
+    def __init__(self, program: SmoothProgram, start: Matrix, typical_weight: float) -> None:
+        self._program, self._weights = program, start
+        self._inequalities = np.flatnonzero(~program.is_equality)
+        self._soft = np.flatnonzero(program.caps < inf)
+        # What each product is at the optimum. Only those that vanish there count towards mu.
+        self._barriers = np.append(program.barriers[self._inequalities], np.zeros(self._soft.size))
+        self._vanishing = self._barriers == 0
+
+        # Weights and trades are of the size of a typical weight, and the scaled blocks of size one.
+        images = program.images
+        sizes = np.where(np.arange(images.size) < images.first_block, typical_weight, 1.0)
+        margins = sizes[program.distance_images]
+        offsets = images.of(start)[program.distance_images] - program.kinks
+        self._distances = np.abs(offsets) + margins
+        no_duals = np.zeros(program.caps.size)
+        constraints = Linearisation(program, start, self._distances, no_duals).constraints
+        of_sides = np.full(program.side_bounds.size, _FIRST_SIDE_SLACK)
+        least_slacks = np.concatenate((margins, margins, sizes[program.bound_images], of_sides))
+        slacks = np.maximum(-constraints, least_slacks)
+
+        self._duals = self._first_duals(slacks, typical_weight)
+        self._excess_duals = (program.caps - self._duals)[self._soft]
+        excesses = np.maximum(
+            constraints[self._soft] + slacks[self._soft], typical_weight / self._excess_duals
         )
-        # A distance's two multipliers begin at no less than its price.
-        owed = Linearised(f, start, self._distances, self._duals).distance_slopes
-        self._duals[: 2 * owed.size] += np.tile(np.maximum(owed, 0) / 2, 2)
-        self._left = (f.caps - self._duals)[self._soft]
-        excesses = np.maximum(values[self._soft] + slacks[self._soft], position / self._left)
-        self._slacks = np.append(slacks[self._signed], excesses)
+        self._slacks = np.append(slacks[self._inequalities], excesses)
 
-    def run(self, deadline: Deadline, rough: bool) -> Result:
-        best, least, missed = None, inf, inf
+    def _first_duals(self, slacks: Vector, typical_weight: float) -> Vector:
+        """Distances and bounds start with equal products, sides at 1, and equalities at 0. No dual
+        starts past half its cap."""
+        program = self._program
+        duals = _FIRST_DUAL * typical_weight / slacks
+        duals[program.first_side :] = 1.0
+        duals = np.minimum(duals, program.caps / 2) * ~program.is_equality
+        # At the optimum a distance's two duals add up to its slope, so they start at no less.
+        lacking = Linearisation(program, self._weights, self._distances, duals).distance_gradient
+        duals[: 2 * lacking.size] += np.tile(np.maximum(lacking, 0) / 2, 2)
+        return np.asarray(duals)
+
+    def run(self, deadline: Deadline, rough: bool) -> InteriorPoint:
+        """Returns the iterate of least error; or if `rough`, the first within `_ROUGH_ERROR`."""
+        best, least_error, infeasibility = None, inf, inf
         for steps in range(_MOST_STEPS):
             deadline.enforce()
-            point = Linearised(self._functions, self._weights, self._distances, self._duals)
-            error, missed = self._error(point)
-            if error < least:
-                best, least = Result(self._weights, self._duals, point, steps), error
-                if rough and error < _ROUGH:
+            point = Linearisation(self._program, self._weights, self._distances, self._duals)
+            infeasibility = self._infeasibility(point)
+            error = max(self._relative_gap(point), infeasibility)
+            if error < least_error:
+                best, least_error = InteriorPoint(self._weights, self._duals, point, steps), error
+                if rough and error < _ROUGH_ERROR:
                     return best
-            stalled = best is not None and least < _PASSABLE and steps > best.steps + _PATIENCE
-            if error <= _EXACT or stalled or not error < inf:
+            waited = best is not None and steps > best.steps + _STALLED_STEPS
+            stalled = waited and least_error < _ACCEPTABLE_ERROR
+            if error <= _TARGET_ERROR or stalled or not error < inf:
                 break
-            hard = np.abs(self._duals[self._functions.caps == inf]).max(initial=0.0)
-            if np.abs(self._weights).max() > LARGEST_WEIGHT or (hard > _DIVERGED and missed > 1e-9):
+            if self._has_diverged(infeasibility):
                 raise LooksUnsolvableError("diverged")
             try:
                 self._advance(point)
             except LinAlgError:
                 break
-        if best is not None and least <= _PASSABLE:
+        if best is not None and least_error <= _ACCEPTABLE_ERROR:
             return best
-        raise (LooksUnsolvableError if missed > _PASSABLE else CheckFailedError)("did not converge")
+        failure = LooksUnsolvableError if infeasibility > _ACCEPTABLE_ERROR else CheckFailedError
+        raise failure("did not converge")
 
     @property
-    def _prices(self) -> Vector:
-        """What each slack and excess is paired with."""
-        return np.append(self._duals[self._signed], self._left)
+    def _slack_duals(self) -> Vector:
+        return np.append(self._duals[self._inequalities], self._excess_duals)
 
-    def _error(self, point: Linearised) -> tuple[float, float]:
-        """And how far the constraints are missed."""
-        residuals, count = point.values.copy(), self._signed.size
-        residuals[self._signed] += self._slacks[:count]
+    def _infeasibility(self, point: Linearisation) -> float:
+        """The largest |g + s - e|."""
+        residuals, count = point.constraints.copy(), self._inequalities.size
+        residuals[self._inequalities] += self._slacks[:count]
         residuals[self._soft] -= self._slacks[count:]
-        missed = float(np.abs(residuals).max(initial=0.0))
-        gap = np.abs(self._slacks * self._prices - self._aims).sum()
-        gap += np.abs(point.distance_slopes) @ self._distances + np.abs(point.weight_slopes).mean()
-        return max(gap / max(point.size, _LEAST_SIZE), missed), missed
+        return float(np.abs(residuals).max(initial=0.0))
 
-    def _advance(self, point: Linearised) -> None:
-        slacks, prices, plain = self._slacks, self._prices, self._plain
-        point.factorise(self._by_constraint(slacks / prices, 1.0) + _LEAST_GIVE, _LEAST_CURVATURE)
-        predicted = self._towards(point, self._aims, 0)
-        share, now = min(predicted.share, 1.0), (slacks * prices)[plain].sum() + 1e-300
-        left = min(max(self._products(predicted, share)[plain].sum() / now, 0.0), 1.0)
-        centre, refinements = left**3 * now / max(plain.sum(), 1), _REFINEMENTS * (now < _SMALL_GAP)
-        trust = min(share / _TRUSTED, 1.0) ** 2
-        aims = self._aims + centre - trust * predicted.slacks * predicted.prices
-        step = self._towards(point, aims, refinements)
-        for _ in range(_CORRECTORS):
-            if step.share > _LONG_STEP:
-                break
-            # Gondzio's: pull in the products that a longer step would leave far from the centre.
-            products = self._products(step, min(1.5 * step.share + 0.2, 1.0)) - self._aims
-            aims = (
-                aims
-                + np.maximum(np.clip(products, centre / 10, 10 * centre) - products, -10 * centre)
-                * plain
-            )
-            if (longer := self._towards(point, aims, refinements)).share < 1.02 * step.share:
-                break
-            step = longer
-        share = min(1.0, step.share * (0.99 if now > _SMALL_GAP else 0.999))
-        self._weights = self._weights + share * step.move.weights
-        self._distances = self._distances + share * step.move.distances
-        self._duals = self._duals + share * step.move.duals
-        self._slacks = slacks + share * step.slacks
-        self._left = self._left - share * step.move.duals[self._soft]
+    def _relative_gap(self, point: Linearisation) -> float:
+        """An estimate: the products' errors, plus what the Lagrangian's gradient is worth over a
+        move of each distance by its own size, and of each weight by an equal share."""
+        gap = np.abs(self._slacks * self._slack_duals - self._barriers).sum()
+        of_distances = np.abs(point.distance_gradient) @ self._distances
+        gap += of_distances + np.abs(point.weight_gradient).mean()
+        return float(gap / max(point.objective_size, _LEAST_OBJECTIVE_SIZE))
 
-    def _towards(self, point: Linearised, aims: Vector, refinements: int) -> _Step:
-        """The step that aims each slack times its price at these."""
-        slacks, prices = self._slacks, self._prices
-        move = point.step(point.values + self._by_constraint(aims / prices, -1.0), refinements)
-        price_moves = np.append(move.duals[self._signed], -move.duals[self._soft])
-        slack_moves = (aims - slacks * price_moves) / prices - slacks
-        fastest = -min(
-            (slack_moves / slacks).min(initial=0.0), (price_moves / prices).min(initial=0.0)
+    def _has_diverged(self, infeasibility: float) -> bool:
+        """Whether the weights suggest an unbounded program, or the duals an infeasible one."""
+        hard_dual = np.abs(self._duals[self._program.caps == inf]).max(initial=0.0)
+        infeasible = hard_dual > _DIVERGED_DUAL and infeasibility > _FEASIBLE_RESIDUAL
+        return bool(np.abs(self._weights).max() > LARGEST_WEIGHT or infeasible)
+
+    def _advance(self, point: Linearisation) -> None:
+        """One iteration: a factorisation, and two to four directions from it."""
+        slacks, slack_duals = self._slacks, self._slack_duals
+        diagonal = self._by_constraint(slacks / slack_duals, 1.0) + _DUAL_REGULARISATION
+        system = NewtonSystem(point, diagonal, _PRIMAL_REGULARISATION)
+        gap = (slacks * slack_duals)[self._vanishing].sum() + 1e-300  # it is divided by
+        refinements = _ENDGAME_REFINEMENTS if gap < _ENDGAME_GAP else 0
+
+        predictor = self._step_towards(system, self._barriers, 0)
+        mu, targets = self._mehrotra_targets(predictor, gap)
+        step = self._step_towards(system, targets, refinements)
+        for _ in range(_MOST_CORRECTORS):
+            if step.longest > _LONG_STEP:
+                break
+            targets = targets + self._gondzio_correction(step, mu)
+            corrected = self._step_towards(system, targets, refinements)
+            if corrected.longest < _LEAST_CORRECTOR_GAIN * step.longest:
+                break
+            step = corrected
+        fraction = _STEP_FRACTION if gap > _ENDGAME_GAP else _ENDGAME_STEP_FRACTION
+        self._take(step, min(1.0, step.longest * fraction))
+
+    def _mehrotra_targets(self, predictor: _PrimalDualStep, gap: float) -> tuple[float, Vector]:
+        """Returns mu, and the products to aim at. mu is the mean product, times the cube of the
+        share of the gap that the predictor would leave. The targets also take off the predictor's
+        second-order term, ds dz."""
+        length = min(predictor.longest, 1.0)
+        predicted_gap = self._products_after(predictor, length)[self._vanishing].sum()
+        share_left = min(max(predicted_gap / gap, 0.0), 1.0)
+        mu = share_left**3 * gap / max(self._vanishing.sum(), 1)
+        trust = min(length / _TRUSTED_PREDICTOR, 1.0) ** 2
+        return mu, self._barriers + mu - trust * predictor.slacks * predictor.slack_duals
+
+    def _gondzio_correction(self, step: _PrimalDualStep, mu: float) -> Vector:
+        """The change of targets that moves into a band about mu those products which a longer step
+        would leave outside it. A very large product is lowered by no more than the band's top."""
+        trial_length = min(_TRIAL_GROWTH * step.longest + _TRIAL_INCREMENT, 1.0)
+        products = self._products_after(step, trial_length) - self._barriers
+        low, high = mu / _CENTRAL_BAND, _CENTRAL_BAND * mu
+        correction = np.maximum(np.clip(products, low, high) - products, -high)
+        return np.asarray(correction * self._vanishing)
+
+    def _step_towards(
+        self, system: NewtonSystem, targets: Vector, refinements: int
+    ) -> _PrimalDualStep:
+        """The Newton step for products equal to `targets`. Linearised, s z = target gives
+        s + ds = (target - s dz) / z, by which the slacks are eliminated and then recovered."""
+        slacks, slack_duals = self._slacks, self._slack_duals
+        residuals = system.point.constraints + self._by_constraint(targets / slack_duals, -1.0)
+        direction = system.direction(residuals, refinements)
+        dual_moves = np.append(direction.duals[self._inequalities], -direction.duals[self._soft])
+        slack_moves = (targets - slacks * dual_moves) / slack_duals - slacks
+        shrink_rate = -min(
+            (slack_moves / slacks).min(initial=0.0), (dual_moves / slack_duals).min(initial=0.0)
         )
-        return _Step(move, slack_moves, price_moves, 1 / max(fastest, 1e-9))
+        longest = 1 / max(shrink_rate, _LEAST_SHRINK_RATE)
+        return _PrimalDualStep(direction, slack_moves, dual_moves, longest)
 
-    def _products(self, step: _Step, share: float) -> Vector:
-        slacks: Vector = self._slacks + share * step.slacks
-        return np.asarray(slacks * (self._prices + share * step.prices))
+    def _take(self, step: _PrimalDualStep, length: float) -> None:
+        self._weights = self._weights + length * step.direction.weights
+        self._distances = self._distances + length * step.direction.distances
+        self._duals = self._duals + length * step.direction.duals
+        self._slacks = self._slacks + length * step.slacks
+        # Kept apart from the duals, since cap - z would lose its digits as z nears the cap.
+        self._excess_duals = self._excess_duals - length * step.direction.duals[self._soft]
 
-    def _by_constraint(self, values: Vector, sign: float) -> Vector:
-        """The slack's value, plus `sign` times the excess's."""
+    def _products_after(self, step: _PrimalDualStep, length: float) -> Vector:
+        slacks: Vector = self._slacks + length * step.slacks
+        return np.asarray(slacks * (self._slack_duals + length * step.slack_duals))
+
+    def _by_constraint(self, values: Vector, excess_sign: float) -> Vector:
+        """From a value for each slack and excess, one for each constraint: its slack's, plus
+        `excess_sign` times its excess's."""
         total = np.zeros(self._duals.size)
-        total[self._signed] = values[: self._signed.size]
-        total[self._soft] += sign * values[self._signed.size :]
+        total[self._inequalities] = values[: self._inequalities.size]
+        total[self._soft] += excess_sign * values[self._inequalities.size :]
         return total

@@ -1,264 +1,203 @@
-"""Stages as a smooth program, in the images and in distances d >= |image - place|. A one-sided
-distance is only at least image - place, and zero.
+"""The smooth program that the interior-point method solves.
 
-A sum adds up terms coefficient * (variable - origin)^power. The objective and each row are one sum,
-plus multiples of risks; and a risk is the root of one sum plus the square of another.
+Its variables are the weights w, through their images x = A w, and distances d, which take the place
+of absolute values and positive parts. It is built from sums of powers, and from risks:
+
+    sum_j  = constant_j + the total of its monomials, coefficient (variable - origin)^power
+    risk_r = sqrt(sum_(variance of r) + sum_(robust part of r)^2)
+
+    minimise    sum_0 + the total over r of (aversion_r risk_r^2 + coefficient_r risk_r)
+    subject to  x_i - kink <= d                      for each distance
+                -(x_i - kink) <= d,  or  0 <= d      as the distance is two-sided or one-sided
+                sign (x_i - bound) <= 0              for each bound
+                sign (sum + risk - bound) <= 0       for each side of a row
+
+A variable is an image or a distance, and a power is 1, 1.5 or 2. A bound or a side may instead be
+an equality. It may also be soft: violating it then costs its `cap` per unit, which is the same as
+keeping its dual at or below the cap.
 """
 
-from math import inf, sqrt
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from service.model import forms
-from service.model.arrays import Indices, Mask, Matrix, Vector
-from service.model.forms.scenario_risk import DEVIATIONS, DRAWDOWNS, TAILS
-from service.model.program import Program, Row, Stages, scale_of
-from service.model.separable_terms import IMPACT, KINKS, SQUARE, Centre, SeparableTerms
+from service.model.arrays import Indices, Vector
 from service.solvers.interior_point.images import Images
 
-OBJECTIVE = 0  # its sum
+OBJECTIVE = 0  # the number of the objective's sum
 
 
-class Side(NamedTuple):
-    """sign (sum + risk - bound) <= 0, whose multiplier is at most `cap`."""
+class RowSide(NamedTuple):
+    """The constraint sign (sum + risk - bound) <= 0."""
 
-    total: int
-    risk: int | None
+    sum_index: int
+    risk_index: int | None
     sign: float
     bound: float
-    cap: float
-    equal: bool
-    owner: tuple[int, int, int | None]  # the stage; and the row, or the block and its group
-    unit: float
+    cap: float  # on its dual; infinite if it is hard
+    is_equality: bool
 
 
 class RiskSums(NamedTuple):
+    """The numbers of the two sums in sqrt(variance + robust^2)."""
+
     variance: int
     robust: int
 
 
-class Priced(NamedTuple):
-    """Where a form's prices are: in the duals of distances or of bounds."""
+class ByConstraint(NamedTuple):
+    """A vector with an entry for each constraint, split by the kind of constraint."""
 
-    among: Literal["distances", "bounds"]
-    places: Indices
-
-
-class Smooth:
-    """Distances are numbered -1, -2, ... until the images have all been added."""
-
-    def __init__(self, stages: Stages) -> None:
-        self.unit = scale_of(stages)
-        further = max(further_variables(stage) for stage in stages)
-        self.images = Images(len(stages) // 2 + 1, stages[0].size, further)
-        self.constants, self.sides = [0.0], list[Side]()
-        self.risks: list[RiskSums] = []
-        self.risk_of: dict[tuple[int, forms.RiskKey], int] = {}
-        self.aversions: dict[int, float] = {}  # by risk, as the next: its price in the objective
-        self.risk_duals: dict[int, float] = {}
-        self.priced: dict[tuple[int, int], Priced] = {}  # by stage and number
-        self.terms = _Columns(5)  # sum, variable, coefficient, origin, power
-        self.distances = _Columns(3)  # image, place, whether it is two-sided
-        self.bounds = _Columns(6)  # image, sign, place, cap, aim of slack times multiplier, equal
-        for self._stage, program in enumerate(stages):
-            self._add_stage(program)
-
-    def _add_stage(self, program: Program) -> None:
-        self._assets, self._places = self.images.of_stage(self._stage), program.centres
-        self._known, self._further = np.zeros(program.centres.shape, np.int64), 0
-        self._lower, self._upper = program.hard_bounds
-        self._add_own(OBJECTIVE, program.separable, 1 / self.unit)
-        if program.risk_aversion > 0:
-            aversion = program.risk_aversion * program.risk.scale() ** 2 / self.unit
-            self.aversions[self._risk(program.risk)] = aversion
-        self._add_boxes(program)
-        for c, (form, price) in enumerate(program.objective_terms):
-            scale = price * form.scale() / self.unit
-            if (risk := self._add_term(OBJECTIVE, ~c, form, form.scale(), scale)) is not None:
-                self.risk_duals[risk] = scale
-        for j, row in enumerate(program.rows):
-            risk = self._add_term(total := self._new_sum(), j, row.form, row.scale)
-            self._add_sides(total, risk, row, (self._stage, j, None))
-        for b, block in enumerate(program.blocks):
-            for group in np.flatnonzero(block.bounded).tolist():
-                row, total = block.row(group), self._new_sum()
-                self._add_term(total, b, row.form, 1.0)
-                self._add_sides(total, None, row, (self._stage, b, group))
-
-    def _add_term(
-        self, total: int, number: int, form: forms.ScalarForm, unit: float, scale: float = 1.0
-    ) -> int | None:
-        """`scale` times the form over its `unit`; but a risk is only made, and returned."""
-        key = self._stage, number
-        if isinstance(form, forms.Risk):
-            return self._risk(form)
-        if isinstance(form, forms.Separable):
-            self._add_form(total, form, scale / unit)
-        elif isinstance(form, forms.LogBarrier):
-            used = form.budgets > 0
-            bounds = self.bounds.add(self._assets[used], -1, 0, inf, scale * form.budgets[used], 0)
-            self.priced[key] = Priced("bounds", bounds)
-        elif isinstance(form, forms.SumOfLargest):  # a tail of the weights and their negatives
-            both = np.vstack((each := np.eye(self._assets.size), -each))
-            caps = np.full(len(both), 1 / form.count)
-            self.priced[key] = self._add_tail(total, scale * form.count, caps, both, 0 * caps)
-        else:
-            assert isinstance(form, forms.ScenarioRisk)
-            return self._add_scenarios(total, key, form, scale)
-        return None
-
-    def _new_sum(self) -> int:
-        self.constants.append(0.0)
-        return len(self.constants) - 1
-
-    def _add_sides(
-        self, total: int, risk: int | None, row: Row, owner: tuple[int, int, int | None]
-    ) -> None:
-        _, lower, upper, priority, unit, _ = row
-        equal, cap = lower == upper and priority == inf, priority * unit / self.unit
-        for sign, bound in ((1.0, upper), (-1.0, -inf if equal else lower)):
-            if abs(bound) < inf:
-                self.sides.append(Side(total, risk, sign, bound / unit, cap, equal, owner, unit))
-
-    def _add_boxes(self, program: Program) -> None:
-        fixed = self._lower == self._upper
-        sides = [(1, np.where(fixed, self._upper, inf), inf, True)]
-        sides += [
-            (s, np.where(fixed, inf, x), inf, False)
-            for s, x in ((-1, self._lower), (1, self._upper))
-        ]
-        for box in program.boxes:
-            if box.priority < inf:
-                cap: Any = box.priority / self.unit / box.size
-                sides += [(-1, box.lower, cap, False), (1, box.upper, cap, False)]
-        for sign, places, cap, equal in sides:
-            if (has := np.isfinite(places)).any():
-                caps = np.broadcast_to(cap, has.size)[has]
-                self.bounds.add(self._assets[has], sign, places[has], caps, 0, equal)
-
-    def _add_form(self, total: int, form: forms.Separable, scale: float) -> None:
-        form.add_to(own := SeparableTerms.none(self._places), 1.0)
-        self._add_own(total, own, scale)
-        zero = self._places[Centre.ZERO]
-        self.constants[total] += scale * (form.value(zero) - float(own.values(zero).sum()))
-
-    def _add_own(self, total: int, own: SeparableTerms, scale: float) -> None:
-        for layer in filter(own.has, range(len(own.coefficients))):
-            used = np.flatnonzero(coefficients := scale * own.coefficients[layer])
-            place = layer - KINKS if layer >= KINKS else Centre.HOLDINGS
-            variables, origin = self._assets[used], self._places[place, used] * (layer == SQUARE)
-            if layer >= IMPACT:
-                variables = self._distance(place, used)
-            power = {SQUARE: 2.0, IMPACT: 1.5}.get(layer, 1.0)
-            self.terms.add(total, variables, coefficients[used], origin, power)
-
-    def _distance(self, place: int, used: Indices) -> Indices:
-        known = self._known[place]
-        new = used[known[used] == 0]
-        known[new] = ~self.distances.add(self._assets[new], self._places[place, new], 1)
-        return np.asarray(known[used])
-
-    def _new_risk(self) -> tuple[int, RiskSums]:
-        self.risks.append(RiskSums(self._new_sum(), self._new_sum()))
-        return len(self.risks) - 1, self.risks[-1]
-
-    def _risk(self, form: forms.Risk) -> int:
-        """In its own unit."""
-        if (key := (self._stage, form.key)) not in self.risk_of:
-            self.risk_of[key], sums = self._new_risk()
-            model, unit, used = form.model, form.scale(), form.model.specific > 0
-            exposures = self.images.add_block(self._stage // 2, model.root.T / unit)
-            self.terms.add(sums.variance, exposures, 1.0, form.origin @ model.root / unit, 2.0)
-            specific = model.specific[used] / unit**2
-            self.terms.add(sums.variance, self._assets[used], specific, form.origin[used], 2.0)
-            sizes = sqrt(form.uncertainty) * model.volatility / unit
-            self._add_form(sums.robust, forms.SeparableSum(sizes, form.centre, form.origin), 1.0)
-        return self.risk_of[key]
-
-    def _add_scenarios(
-        self, total: int, key: tuple[int, int], form: forms.ScenarioRisk, scale: float
-    ) -> int | None:
-        period, rows, risk = self._stage // 2, rows_of(form), None
-        (matrix, offsets), caps = form.as_matrix(rows), form.caps[rows]
-        matrix /= form.scale()
-        places = -offsets / form.scale()
-        if form.measure in TAILS:
-            self.priced[key] = self._add_tail(total, scale, caps, matrix, places)
-        elif form.measure in DRAWDOWNS:
-            # Each depth is at least zero, and at least the one before plus the loss.
-            count, likely = caps.size, caps > 0
-            first, depths = self._new_variables(count)
-            steps = self.images.add_block(
-                period, matrix, (first, np.eye(count, k=-1) - np.eye(count))
-            )
-            self.bounds.add(depths, -1, 0, inf, 0, 0)
-            self.priced[key] = Priced("bounds", self.bounds.add(steps, 1, places, inf, 0, 0))
-            chosen = first, np.eye(count)[likely]
-            self._add_tail(total, scale, caps[likely], 0 * matrix[likely], 0 * caps[likely], chosen)
-        else:
-            power = 1.0
-            if form.measure == "semideviation":
-                risk, sums = self._new_risk()
-                total, scale, power = sums.variance, 1.0, 2.0
-            losses = self.images.add_block(period, matrix)
-            self.priced[key] = self._add_excesses(total, scale * caps, losses, places, power)
-        return risk
-
-    def _add_tail(
-        self,
-        total: int,
-        scale: float,
-        caps: Vector,
-        matrix: Matrix,
-        places: Vector,
-        *others: tuple[int, Matrix],
-    ) -> Priced:
-        """A level, and caps times the excesses over it."""
-        first, level = self._new_variables(1)
-        self.terms.add(total, level, scale, 0.0, 1.0)
-        less = first, np.full((caps.size, 1), -1.0)
-        losses = self.images.add_block(self._stage // 2, matrix, less, *others)
-        return self._add_excesses(total, scale * caps, losses, places)
-
-    def _add_excesses(
-        self, total: int, caps: Vector, losses: Indices, places: Vector, power: float = 1.0
-    ) -> Priced:
-        distances = self.distances.add(losses, places, 0)
-        self.terms.add(total, ~distances, caps, 0.0, power)
-        return Priced("distances", distances)
-
-    def _new_variables(self, count: int) -> tuple[int, Indices]:
-        """The first one's number, and their images."""
-        first, self._further = self._further, self._further + count
-        return first, self._assets[-1] + 1 + np.arange(first, self._further)
+    above: Vector  # x - kink <= d
+    below: Vector  # -(x - kink) <= d, or 0 <= d
+    bounds: Vector
+    sides: Vector
 
 
-def rows_of(form: forms.ScenarioRisk) -> Mask:
-    """The scenarios that matter. A path needs even those without a probability."""
-    return (form.caps > 0) | (form.measure in DRAWDOWNS)
-
-
-def further_variables(program: Program) -> int:
-    def of(form: forms.ScalarForm) -> int:
-        if isinstance(form, forms.ScenarioRisk) and form.measure not in DEVIATIONS:
-            return 1 + form.caps.size * (form.measure in DRAWDOWNS)
-        return int(isinstance(form, forms.SumOfLargest))
-
-    return sum(of(term.form) for term in program.terms.values())
-
-
-class _Columns:
-    """A table that grows by blocks of rows."""
+class _GrowingTable:
+    """A table of numbers that grows by blocks of rows."""
 
     def __init__(self, width: int) -> None:
         self._blocks, self._count = [np.zeros((width, 0))], 0
 
     def add(self, *columns: Vector | Indices | float) -> Indices:
-        """Returns the new rows' numbers."""
-        self._blocks.append(block := np.array(np.broadcast_arrays(*columns), dtype=float))
+        """Broadcasts the columns to one length, and returns the new rows' numbers."""
+        block = np.array(np.broadcast_arrays(*columns), dtype=float)
+        self._blocks.append(block)
         self._count += block.shape[1]
         return np.arange(self._count - block.shape[1], self._count)
 
-    def whole(self) -> list[Vector]:
+    def columns(self) -> list[Vector]:
         return list(np.concatenate(self._blocks, axis=1))
+
+
+@dataclass
+class SmoothBuilder:
+    """Collects the parts of a `SmoothProgram`.
+
+    In the end the distances are numbered after the images. Until it is known how many images there
+    are, distance k is the variable ~k, that is -1 - k.
+    """
+
+    images: Images
+    constants: list[float] = field(default_factory=lambda: [0.0])  # one for each sum
+    sides: list[RowSide] = field(default_factory=list)
+    risks: list[RiskSums] = field(default_factory=list)
+    # The objective's coefficients of risk^2 and of risk, by the risk's number.
+    risk_aversions: dict[int, float] = field(default_factory=dict)
+    risk_coefficients: dict[int, float] = field(default_factory=dict)
+    monomials: _GrowingTable = field(default_factory=lambda: _GrowingTable(5))
+    distances: _GrowingTable = field(default_factory=lambda: _GrowingTable(3))
+    bounds: _GrowingTable = field(default_factory=lambda: _GrowingTable(6))
+
+    def new_sum(self) -> int:
+        self.constants.append(0.0)
+        return len(self.constants) - 1
+
+    def new_risk(self) -> tuple[int, RiskSums]:
+        """Returns the risk's number, and its two sums, which are empty."""
+        self.risks.append(RiskSums(self.new_sum(), self.new_sum()))
+        return len(self.risks) - 1, self.risks[-1]
+
+    def add_monomials(
+        self,
+        sum_index: int,
+        variables: Indices,
+        coefficients: Vector | float,
+        *,
+        origins: Vector | float = 0.0,
+        power: float = 1.0,
+    ) -> None:
+        """Only distances may have the power 1.5."""
+        self.monomials.add(sum_index, variables, coefficients, origins, power)
+
+    def add_distances(self, images: Indices, kinks: Vector, *, two_sided: bool) -> Indices:
+        """Adds d >= |x - kink|, or d >= max(x - kink, 0), and returns the distances' numbers."""
+        return self.distances.add(images, kinks, two_sided)
+
+    def add_bounds(
+        self,
+        images: Indices,
+        sign: int,
+        bounds: Vector | float,
+        *,
+        caps: Vector | float = inf,
+        barriers: Vector | float = 0.0,
+        is_equality: bool = False,
+    ) -> Indices:
+        """Adds sign (x - bound) <= 0, and returns the bounds' numbers. Each also adds
+        -barrier log(slack) to the objective."""
+        return self.bounds.add(images, sign, bounds, caps, barriers, is_equality)
+
+
+class SmoothProgram:
+    """The finished program, as flat arrays. Constraints are in the order of `ByConstraint`."""
+
+    def __init__(self, builder: SmoothBuilder) -> None:
+        self.images = builder.images
+        self._set_sums(builder)
+        self._set_objective_and_sides(builder)
+        self._set_constraints(builder)
+
+    def _set_sums(self, builder: SmoothBuilder) -> None:
+        """Monomials are sorted by their sums, so that they are the entries of a CSR Jacobian."""
+        sums, variables, coefficients, origins, powers = builder.monomials.columns()
+        variables = np.where(variables < 0, self.images.size - 1 - variables, variables)
+        order = np.argsort(sums, kind="stable")
+        self.monomial_sums = sums[order].astype(np.int64)
+        self.variables = variables[order].astype(np.int64)
+        self.coefficients, self.origins = coefficients[order], origins[order]
+        self.squares = np.flatnonzero(powers[order] == 2)
+        self.impacts = np.flatnonzero(powers[order] == 1.5)
+        self.constants = np.array(builder.constants)
+        self.sum_starts = np.searchsorted(self.monomial_sums, np.arange(self.constants.size + 1))
+        self.variance_sums, self.robust_sums = np.array(builder.risks, np.int64).reshape(-1, 2).T
+
+    def _set_objective_and_sides(self, builder: SmoothBuilder) -> None:
+        """Apart from its aversions, the objective is row 0 of of_sums @ sums + of_risks @ risks.
+        The further rows are the sides, each of which is at most its entry of `side_bounds`."""
+        sides, risks = builder.sides, len(builder.risks)
+        self.aversions = np.zeros(risks)
+        self.aversions[list(builder.risk_aversions)] = list(builder.risk_aversions.values())
+        self.of_sums = np.zeros((len(sides) + 1, self.constants.size))
+        self.of_risks = np.zeros((len(sides) + 1, risks))
+        self.of_sums[0, OBJECTIVE] = 1.0
+        self.of_risks[0, list(builder.risk_coefficients)] = list(builder.risk_coefficients.values())
+        for j, side in enumerate(sides, 1):
+            self.of_sums[j, side.sum_index] = side.sign
+            if side.risk_index is not None:
+                self.of_risks[j, side.risk_index] = side.sign
+        self.side_bounds = np.array([side.sign * side.bound for side in sides])
+
+    def _set_constraints(self, builder: SmoothBuilder) -> None:
+        distance_images, self.kinks, self.two_sided = builder.distances.columns()
+        bound_images, self.bound_signs, self.bounds, caps, barriers, equal = (
+            builder.bounds.columns()
+        )
+        self.distance_images = distance_images.astype(np.int64)
+        self.bound_images = bound_images.astype(np.int64)
+        # These three have an entry for each constraint. A distance's two are hard inequalities.
+        zeros, sides = np.zeros(2 * distance_images.size), builder.sides
+        self.caps = np.concatenate((zeros + inf, caps, [side.cap for side in sides]))
+        self.barriers = np.concatenate((zeros, barriers, np.zeros(len(sides))))
+        self.is_equality = np.concatenate((zeros, equal, [side.is_equality for side in sides])) > 0
+        self.first_side = zeros.size + caps.size
+
+    def split(self, values: Vector) -> ByConstraint:
+        count, last = self.distance_images.size, self.first_side
+        return ByConstraint(
+            values[:count], values[count : 2 * count], values[2 * count : last], values[last:]
+        )
+
+    def total_by_image(self, by_distance: Vector, by_bound: Vector) -> Vector:
+        """For each image, the total of the values of the distances and bounds that are on it."""
+        size = self.images.size
+        of_distances = totals_by_index(self.distance_images, by_distance, size)
+        return of_distances + totals_by_index(self.bound_images, by_bound, size)
+
+
+def totals_by_index(indices: Indices, values: Vector, size: int) -> Vector:
+    """Entry i is the total of the values whose index is i."""
+    return np.bincount(indices, values, size).astype(float, copy=False)
