@@ -5,7 +5,8 @@ the translation. This one never looks at a program. It reads each limit's value 
 `model.evaluation`, which works from the definitions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from service.model.program import HARD_TOLERANCE, hard_tolerance
 from service.model.rules import rules_of
 from service.model.wording import how_missed, joined, label
 
+_MOST_FAULTS = 5  # named in the message: enough to trace the fault, and still one sentence
+
 
 def require_hard_limits(stated: Problem, optimum: Optimum) -> None:
     """Raises `SolverFailedError` unless the optimum keeps the hard limits of `stated`, which are
@@ -30,35 +33,52 @@ def require_hard_limits(stated: Problem, optimum: Optimum) -> None:
 
 
 def require_rules(problem: Problem, weights: Vector) -> None:
-    """For the weights after orders, whose verdict speaks only of the limits."""
+    """Raises `SolverFailedError` if the weights break a rule. It is for the weights after orders,
+    whose verdict speaks only of the limits."""
     _withhold_for(list(_broken_rules(problem, weights)))
 
 
 def _withhold_for(faults: list[str]) -> None:
     if faults:
+        named = joined(faults[:_MOST_FAULTS])
         raise SolverFailedError(
-            f"The answer was withheld, because it fails the last check: {joined(faults[:5])}. "
+            f"The answer was withheld, because it fails the last check: {named}. "
             "This is a fault in the service, not in the request. Please report it."
         )
 
 
 def _broken_limits(problem: Problem, states: list[LimitState]) -> Iterator[str]:
     for limit, form, state in zip(problem.limits, problem.limit_forms, states, strict=True):
-        if state.violation and not limit.soft and _beyond_tolerance(form, state):
+        if state.violation and not limit.soft and _BEYOND_TOLERANCE[form](form, state):
             yield f"{label(problem, limit)} is {how_missed(problem, limit, state)}"
 
 
-def _beyond_tolerance(form: forms.Form, state: LimitState) -> bool:
-    """The tolerance is the solvers' own, plus the rounding error of computing the value again."""
-    if state.group_violations is not None:
-        return bool(state.group_violations.max() > HARD_TOLERANCE + ROUNDING)
-    if state.asset_violations is not None:
-        # Participation divides a trade by a volume, and its rounding error with it.
-        sizes = form.size if isinstance(form, forms.Elementwise) and form.size is not None else 1.0
-        return bool((state.asset_violations > HARD_TOLERANCE + ROUNDING / sizes).any())
-    assert isinstance(form, SingleValued)
-    unit = form.scale()
-    return state.violation > hard_tolerance(unit) + ROUNDING * max(unit, abs(state.value))
+def _any_group_beyond(_: forms.GroupSums, state: LimitState) -> bool:
+    assert state.group_violations is not None
+    return bool(state.group_violations.max() > HARD_TOLERANCE + ROUNDING)
+
+
+def _any_asset_beyond(state: LimitState, divisors: Vector | None) -> bool:
+    """Participation divides a trade by a volume, and its rounding error with it."""
+    assert state.asset_violations is not None
+    rounding = ROUNDING if divisors is None else ROUNDING / divisors
+    return bool((state.asset_violations > HARD_TOLERANCE + rounding).any())
+
+
+def _value_beyond(form: SingleValued, state: LimitState) -> bool:
+    scale = form.scale()
+    return state.violation > hard_tolerance(scale) + ROUNDING * max(scale, abs(state.value))
+
+
+# Whether a violation is past the solvers' tolerance, plus the rounding error of computing it again.
+_BEYOND_TOLERANCE: forms.FormTable[Callable[[Any, LimitState], bool]] = forms.FormTable(
+    {
+        forms.GroupSums: _any_group_beyond,
+        forms.Elementwise: lambda form, state: _any_asset_beyond(state, form.size),
+        forms.NonzeroSize: lambda _, state: _any_asset_beyond(state, None),
+        forms.Form: _value_beyond,
+    }
+)
 
 
 def _broken_rules(problem: Problem, weights: Vector) -> Iterator[str]:

@@ -22,10 +22,13 @@ from service.solvers.cures import TIME_SHARE
 from service.solvers.solution import SolveOptions
 
 Solve: TypeAlias = Callable[[Problem, SolveOptions], Optimum]
-_ROOM = (0.0, 1e-3, 1e-2)  # added in turn, as shares of each amount
+# The extra room that is tried in turn, as a share of each widening's amount. Each try costs a whole
+# solve, and with more than 1% the advice would be far from the least change.
+_ROOM = (0.0, 1e-3, 1e-2)
 
 
 def needs_trying(problem: Problem, program: Program) -> bool:
+    """Whether the problem is solved by a method that may fail when its limits leave little room."""
     return (
         not problem.convex
         or problem.objective.kind == "max_sharpe"
@@ -34,14 +37,20 @@ def needs_trying(problem: Problem, program: Program) -> bool:
 
 
 def tried(problem: Problem, conflict: Conflict, solve: Solve, options: SolveOptions) -> Conflict:
-    """If the widening of several limits fails, the cure of one stands in for it. When time runs
-    out the cures stay, since the diagnosis has tested those in its own way."""
-    hurried = replace(options, deadline=options.deadline.share(TIME_SHARE), explain=False, gap=None)
-    cures, together = dict(conflict.cures), conflict.together if problem.convex else []
+    """The conflict, with each piece of its advice tried by `solve`, and enlarged or withdrawn.
+
+    If the joint widening fails, the first cure takes its place. Cures that are untried when time
+    runs out stay, since the diagnosis has tested them in its own way. An untried joint widening
+    stays only for a convex problem, as it takes no account of nonconvex limits.
+    """
+    deadline = options.deadline.share(TIME_SHARE)
+    trial_options = replace(options, deadline=deadline, explain=False, gap=None)
+    cures = dict(conflict.cures)
+    together = conflict.together if problem.convex else []
     with suppress(TimeLimitError):
-        together = _with_room(problem, conflict.together, solve, hurried)
+        together = _with_least_room(problem, conflict.together, solve, trial_options)
         for index, cure in conflict.cures.items():
-            if cure and (working := _with_room(problem, [cure], solve, hurried)):
+            if cure and (working := _with_least_room(problem, [cure], solve, trial_options)):
                 cures[index] = working[0]
             elif cure:
                 del cures[index]
@@ -49,30 +58,32 @@ def tried(problem: Problem, conflict: Conflict, solve: Solve, options: SolveOpti
     return replace(conflict, together=together, cures=cures)
 
 
-def _with_room(
+def _with_least_room(
     problem: Problem, widenings: list[Widening], solve: Solve, options: SolveOptions
 ) -> list[Widening]:
-    """The widenings, with the least room at which the request is answered; or none."""
+    """The widenings, with the least room at which the request is answered. The list is empty if
+    no room in `_ROOM` is enough."""
     if not widenings:
         return []
     for room in _ROOM:
         roomier = [_roomier(problem, widening, room) for widening in widenings]
-        if _answered(as_pasted(problem, roomier), solve, options):
+        if _is_answered(as_pasted(problem, roomier), solve, options):
             return roomier
     if problem.objective.kind == "max_sharpe":
         # Nothing within the wider limits may beat cash. That they can hold is still a cure.
         least_risk = replace(problem, objective=replace(problem.objective, kind="min_variance"))
-        return _with_room(least_risk, widenings, solve, options)
+        return _with_least_room(least_risk, widenings, solve, options)
     return []
 
 
 def _roomier(problem: Problem, widening: Widening, room: float) -> Widening:
-    if not room or isinstance(problem.limit_forms[widening.limit], forms.NonzeroCount):
+    """The widening, larger by the share `room`. A count is left alone, since it must be whole."""
+    if not room or any(i == widening.limit for i, _, _ in problem.limits_of(forms.NonzeroCount)):
         return widening
     return widening._replace(amount=widening.amount * (1 + room), least=False)
 
 
-def _answered(problem: Problem, solve: Solve, options: SolveOptions) -> bool:
+def _is_answered(problem: Problem, solve: Solve, options: SolveOptions) -> bool:
     try:
         solve(problem, options)
     except TimeLimitError:

@@ -1,4 +1,11 @@
-"""Explain a program that has no solution. Each finding rests on a checked solve."""
+"""Explain why a program has no solution. Each finding rests on a checked solve.
+
+When a solve fails, three causes are tested in turn:
+
+1. The hard limits cannot hold together (`feasibility.py`). A conflict is then named.
+2. The objective is unbounded: within a very wide artificial box, that box has a dual.
+3. A solver wrongly took the program for one of those. All the solvers are then tried.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +20,7 @@ from service.errors import (
     UnboundedError,
     listed,
 )
-from service.model.arrays import names_where
+from service.model.arrays import Vector, names_where
 from service.model.problem import Problem
 from service.model.program import Program, Stages, scale_of
 from service.model.wording import labels
@@ -29,7 +36,14 @@ from service.solvers.solution import (
 )
 from service.solvers.solve import solve_checked, solve_stages
 
-_FENCE = 1e4  # a best portfolio that needs larger weights counts as unbounded
+# An optimum that needs larger weights counts as unbounded. It is far past any real leverage, and a
+# tenth of `LARGEST_WEIGHT`, so that a solution on this bound can still pass the check.
+_ARTIFICIAL_BOUND = 1e4
+_NAMED_WEIGHT = _ARTIFICIAL_BOUND / 10  # past this, a position is named as one that grows
+_NEGLIGIBLE_BOX_DUAL = 1e-10  # of the objective's scale: a smaller dual may be rounding error
+# A direction is riskless if its variance is below this share of a typical asset's. It is not zero,
+# since the ordinary positions beside those that grow carry some risk.
+_RISKLESS_VARIANCE = 1e-5
 
 
 def solve_or_explain(
@@ -39,17 +53,18 @@ def solve_or_explain(
     try:
         return solve_checked(program, options, warm)
     except CheckFailedError as error:
-        first = error
-    helper = replace(options, solver="auto")
+        first_error = error
+    diagnosis_options = replace(options, solver="auto")
     try:
-        if (priced := refutation(program, helper)) is not None:
+        if (certified := refutation(program, diagnosis_options)) is not None:
             if not options.explain:
                 raise InfeasibleError("The hard limits cannot hold together.")
             with proven_infeasible():
-                raise ConflictError(problem, find_conflict(problem, program, priced, helper))
-        refuse_unbounded(problem, (program,), helper)
-        if not isinstance(first, LooksUnsolvableError):
-            raise first
+                conflict = find_conflict(problem, program, certified, diagnosis_options)
+                raise ConflictError(problem, conflict)
+        refuse_unbounded(problem, (program,), diagnosis_options)
+        if not isinstance(first_error, LooksUnsolvableError):
+            raise first_error
         solution = solve_checked(program, options, persist=True)
     except CheckFailedError as error:
         raise failure(error) from None
@@ -58,7 +73,8 @@ def solve_or_explain(
 
 @contextmanager
 def noting_lack_of_time(options: SolveOptions) -> Iterator[SolveOptions]:
-    """A conflict that is raised within says so if the time limit cut its diagnosis short."""
+    """Gives options whose deadline is watched. A `ConflictError` that is raised within then says
+    so if the time limit cut its diagnosis short."""
     deadline, expiries = options.deadline.watched()
     try:
         yield replace(options, deadline=deadline)
@@ -70,7 +86,8 @@ def noting_lack_of_time(options: SolveOptions) -> Iterator[SolveOptions]:
 
 @contextmanager
 def proven_infeasible() -> Iterator[None]:
-    """Around the search for a conflict's cause. A time limit does not undo the proof."""
+    """Wraps the search for a conflict once infeasibility is proven. If time runs out within, the
+    error is still `InfeasibleError`, since the proof stands."""
     try:
         yield
     except TimeLimitError:
@@ -81,6 +98,7 @@ def proven_infeasible() -> Iterator[None]:
 
 
 def failure(error: CheckFailedError) -> SolverFailedError:
+    """The error that the caller sees when no solver succeeds and no cause is found."""
     return SolverFailedError(
         f"No solver's answer passed the check ({error}). This happens when numbers differ "
         "by many orders of magnitude, or when hard limits leave almost no room: rescale "
@@ -89,30 +107,40 @@ def failure(error: CheckFailedError) -> SolverFailedError:
 
 
 def refuse_unbounded(problem: Problem, stages: Stages, options: SolveOptions) -> None:
-    if all(np.abs(stage.hard_bounds).max() < _FENCE for stage in stages[::2]):
+    """Raises `UnboundedError` if the objective would still gain from weights past the artificial
+    bound. The hard limits must be feasible."""
+    if all(np.abs(stage.hard_bounds).max() < _ARTIFICIAL_BOUND for stage in stages[::2]):
         return
-    program, fence = stages[0], np.full(problem.size, _FENCE)
-    within = tuple(x if s % 2 else x.with_box(-fence, fence) for s, x in enumerate(stages))
-    solutions = solve_stages(within, options, persist=True)[::2]
-    fenced = max(solutions, key=lambda x: np.abs(x.box_duals[-1]).max())
-    if np.abs(fenced.box_duals[-1]).max() <= 1e-10 * scale_of(stages):
+    bound = np.full(problem.size, _ARTIFICIAL_BOUND)
+    # The odd stages are of trades, which are bounded once the weights are.
+    boxed = tuple(x if s % 2 else x.with_box(-bound, bound) for s, x in enumerate(stages))
+    solutions = solve_stages(boxed, options, persist=True)[::2]
+    worst = max(solutions, key=_largest_artificial_dual)
+    if _largest_artificial_dual(worst) <= _NEGLIGIBLE_BOX_DUAL * scale_of(stages):
         return
-    names = names_where(problem.assets, np.abs(fenced.weights) > _FENCE / 10)
-    soft = [limit for limit in problem.limits if limit.soft]
-    direction = fenced.weights / _FENCE
-    riskless = program.risk.model.variance(direction) <= 1e-5 * program.risk.scale() ** 2
-    if riskless:
+    names = names_where(problem.assets, np.abs(worst.weights) > _NAMED_WEIGHT)
+    remedy = _remedy(problem, stages[0], direction=worst.weights / _ARTIFICIAL_BOUND)
+    raise UnboundedError(
+        f"The objective keeps rising as the positions in {listed(names)} grow, past "
+        f"{_NAMED_WEIGHT:,.0f} times the portfolio's value. {remedy}."
+    )
+
+
+def _largest_artificial_dual(solution: Solution) -> float:
+    return float(np.abs(solution.box_duals[-1]).max())
+
+
+def _remedy(problem: Problem, program: Program, direction: Vector) -> str:
+    """What would stop the weights from growing along `direction` (n,), whose largest is 1."""
+    if program.objective_terms:
+        remedy = "The scenarios show a gain without a loss there: add a weight or leverage limit"
+    elif program.risk.model.variance(direction) <= _RISKLESS_VARIANCE * program.risk.scale() ** 2:
         remedy = (
             "The risk model sees no risk in that position, so a risk limit cannot stop it: add "
             "a hard weight or leverage limit"
         )
     else:
         remedy = "Add a hard risk, leverage or weight limit, or objective.risk_aversion"
-    if program.objective_terms:
-        remedy = "The scenarios show a gain without a loss there: add a weight or leverage limit"
-    if soft:
+    if soft := [limit for limit in problem.limits if limit.soft]:
         remedy += f"; or raise the priority of {labels(problem, soft)}"
-    raise UnboundedError(
-        f"The objective keeps rising as the positions in {listed(names)} grow, past "
-        f"{_FENCE / 10:,.0f} times the portfolio's value. {remedy}."
-    )
+    return remedy

@@ -1,7 +1,16 @@
-"""Remove an interior-point solver's dust, and restore the limits that this disturbs."""
+"""Put an interior-point or conic solver's weights exactly on their kinks and bounds.
 
-from collections.abc import Iterator, Sequence
+Such a solver leaves 1e-9 where the optimum has 0, which would be a tiny trade or a broken bound.
+So each weight within a tolerance of a centre or a bound is snapped to it. That disturbs the rows
+which are at their bounds (the active rows). The free weights restore them by the Gauss-Newton
+method: each step is the least-norm solution of the linearised equations form(w) = bound.
+
+Nothing here needs to be trusted, since the result goes through the check.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import lstsq
@@ -13,88 +22,134 @@ from service.model.separable_terms import Centre
 from service.solvers.check import check_stages
 from service.solvers.solution import Candidate, CheckFailedError, Method, Solution
 
-_DUST = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
-_MOST_MOVES = 8
+# The snapping tolerances, as weights, in the order in which they are tried. A coarse one cleans
+# most, but may remove a weight that the optimum has; the check then fails, and a finer one follows.
+_TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-10, 1e-13)
+_FINEST_TOLERANCE = _TOLERANCES[-1]  # it snaps only what differs by rounding
+# Linear rows need one step. Curved rows need a few, as do weights that a step takes to a bound.
+_MOST_STEPS = 8
+_ROUNDING = 1e-15  # a few roundings of a number near 1: smaller differences are noise
+# Active rows are often dependent, as sectors' sums and the budget are. Directions that are weaker
+# than this, relative to the strongest, are dropped, since a step along them would be huge.
+_RANK_CUTOFF = 1e-9
+_DIVERGED = 1e12  # a weight far past any that the check passes, and not worth polishing
+_LEAST_POSITIVE = 1e-300  # a lower bound that rules out zero, and no weight that could occur
+
+_Ties: TypeAlias = Callable[[Any, Vector, float], tuple[Matrix, Vector]]
+# The equations that keep the weights on a kink of a form. A separable form's kinks are centres,
+# which snapping deals with, and a risk is treated as smooth.
+_TIES: forms.FormTable[_Ties] = forms.FormTable(
+    {forms.Nonseparable: lambda form, weights, tolerance: form.ties(weights, tolerance)}
+)
+
+_ActiveRow: TypeAlias = tuple[Row, float]  # with the bound that its form must equal
 
 
 def polished(
-    stages: Stages, claims: Sequence[Candidate], method: Method, fineness: float
+    stages: Stages, candidates: Sequence[Candidate], method: Method, tolerance_factor: float
 ) -> list[Solution]:
-    """With the coarsest dust whose removal passes the check; `fineness` scales the sizes."""
-    weights = np.array([claim.weights for claim in claims[::2]])
-    if not np.abs(weights).max() < 1e12:
+    """The candidates, polished with the coarsest tolerance at which they pass the check. Raises
+    `CheckFailedError` if there is none. The tolerances are multiplied by `tolerance_factor`."""
+    weights = np.array([candidate.weights for candidate in candidates[::2]])
+    if not np.abs(weights).max() < _DIVERGED:
         raise CheckFailedError("not finite")
-    for dust in _DUST:
-        points = zip(claims, _polish(stages, weights, max(fineness * dust, _DUST[-1])), strict=True)
+    for tolerance in _TOLERANCES:
+        points = _polish(stages, weights, max(tolerance_factor * tolerance, _FINEST_TOLERANCE))
+        moved = [replace(x, weights=point) for x, point in zip(candidates, points, strict=True)]
         try:
-            return check_stages(stages, [replace(x, weights=point) for x, point in points], method)
+            return check_stages(stages, moved, method)
         except CheckFailedError as error:
             failure = error
     raise failure
 
 
-def _polish(stages: Stages, weights: Matrix, dust: float) -> list[Vector]:
-    """Weights within `dust` of zero, of no trade or of a bound go exactly there. The others
-    make the smallest move that puts each row that was near a bound exactly on it."""
-    targets = [list(_targets(*x, dust)) for x in zip(stages, by_stage(weights), strict=True)]
-    points, runs = _snapped(stages, weights, dust)
-    for _ in range(_MOST_MOVES):
-        if not any(targets) or runs.max() < 0:
+def _polish(stages: Stages, weights: Matrix, tolerance: float) -> list[Vector]:
+    """Each stage's polished weights or trades (n,), from the `weights` (T, n) of the periods."""
+    active = [
+        list(_active_rows(stage, point, tolerance))
+        for stage, point in zip(stages, by_stage(weights), strict=True)
+    ]
+    points, runs = _snapped(stages, weights, tolerance)
+    for _ in range(_MOST_STEPS):
+        if not any(active) or runs.max() < 0:
             break
-        equations = [_equations(*pair, dust) for pair in zip(targets, points, strict=True)]
-        misses = np.concatenate([each for _, each in equations])
-        if np.abs(misses).max() < 1e-15:
+        equations = [
+            _equations(rows, point, tolerance) for rows, point in zip(active, points, strict=True)
+        ]
+        residuals = np.concatenate([each for _, each in equations])
+        if np.abs(residuals).max() < _ROUNDING:
             break
-        gradients = [_by_run(s, row, runs) for s, (rows, _) in enumerate(equations) for row in rows]
-        moves = lstsq(np.array(gradients), misses, 1e-9, lapack_driver="gelsy")[0]
-        points, runs = _snapped(stages, np.array(points[::2]) + np.append(moves, 0.0)[runs], 1e-13)
+        jacobian = [
+            _gradient_by_run(stage, gradient, runs)
+            for stage, (gradients, _) in enumerate(equations)
+            for gradient in gradients
+        ]
+        step = lstsq(np.array(jacobian), residuals, _RANK_CUTOFF, lapack_driver="gelsy")[0]
+        moves = np.append(step, 0.0)[runs]  # a fixed weight's run is -1, which picks the zero
+        points, runs = _snapped(stages, np.array(points[::2]) + moves, _FINEST_TOLERANCE)
     return points
 
 
-def _targets(program: Program, weights: Vector, dust: float) -> Iterator[tuple[Row, float]]:
-    for row in (*program.rows, *_groups_near_bounds(program, weights, dust)):
+def _active_rows(program: Program, weights: Vector, tolerance: float) -> Iterator[_ActiveRow]:
+    """The rows and groups within `tolerance` scales of a bound, and the hard ones past one."""
+    for row in (*program.rows, *_groups_near_bounds(program, weights, tolerance)):
         value = row.form.value(weights)
         bound = row.upper if abs(value - row.upper) < abs(value - row.lower) else row.lower
-        near = abs(value - bound) <= dust * row.scale
+        near = abs(value - bound) <= tolerance * row.scale
         if near or (row.violation(value) > 0 and row.priority == np.inf):
             yield row, bound
 
 
-def _groups_near_bounds(program: Program, weights: Vector, dust: float) -> Iterator[Row]:
+def _groups_near_bounds(program: Program, weights: Vector, tolerance: float) -> Iterator[Row]:
     for block in program.blocks:
         values = block.form.values(weights)
-        near = np.minimum(np.abs(values - block.lower), np.abs(values - block.upper)) <= dust
+        near = np.minimum(np.abs(values - block.lower), np.abs(values - block.upper)) <= tolerance
         near |= (block.violations(weights) > 0) & (block.priority == np.inf)
         yield from map(block.row, np.flatnonzero(near).tolist())
 
 
 def _equations(
-    targets: list[tuple[Row, float]], weights: Vector, dust: float
+    active: list[_ActiveRow], weights: Vector, tolerance: float
 ) -> tuple[list[Vector], Vector]:
-    """Gradients, and by how much each must move. What ties at a form's kink stays tied."""
-    gradients = [row.form.gradient(weights) / row.scale for row, _ in targets]
-    misses = [(bound - row.form.value(weights)) / row.scale for row, bound in targets]
-    for row, _ in targets:
-        if isinstance(row.form, forms.SumOfLargest | forms.ScenarioRisk):
-            slopes, differences = row.form.ties(weights, dust)
+    """The linearised equations gradient'step = residual of one stage, each divided by its scale:
+    one for each active row, and those that keep its form on a kink."""
+    gradients = [row.form.gradient(weights) / row.scale for row, _ in active]
+    residuals = [(bound - row.form.value(weights)) / row.scale for row, bound in active]
+    for row, _ in active:
+        if ties := _TIES.get(row.form):
+            slopes, differences = ties(row.form, weights, tolerance)
             gradients += list(slopes)
-            misses += (-differences).tolist()
-    return gradients, np.array(misses)
+            residuals += (-differences).tolist()
+    return gradients, np.array(residuals)
 
 
-def _by_run(stage: int, gradient: Vector, runs: Indices) -> Vector:
-    def of(period: int) -> Vector:
+def _gradient_by_run(stage: int, gradient: Vector, runs: Indices) -> Vector:
+    """A gradient (n,) in one stage's variables, as a gradient in the moves of the runs. An odd
+    stage's variables are trades: the next period's weights less this one's."""
+
+    def in_period(period: int) -> Vector:
         return np.bincount(runs[period] + 1, gradient, runs.max() + 2)[1:]  # type: ignore[return-value]
 
-    return of(stage // 2 + 1) - of(stage // 2) if stage % 2 else of(stage // 2)
+    period = stage // 2
+    return in_period(period + 1) - in_period(period) if stage % 2 else in_period(period)
 
 
-def _snapped(stages: Stages, weights: Matrix, dust: float) -> tuple[list[Vector], Indices]:
-    """Each stage's point; and by period and asset, the number of the run of weights that can only
-    move together, because the trades between them are snapped. -1 where it cannot move."""
-    snaps = [_to_places(*pair, dust) for pair in zip(stages, by_stage(weights), strict=True)]
-    points, stuck = (np.array(part) for part in zip(*snaps, strict=True))
-    held, fixed, trades, tied = points[::2], stuck[::2], points[1::2], stuck[1::2]
+def _snapped(stages: Stages, weights: Matrix, tolerance: float) -> tuple[list[Vector], Indices]:
+    """Each stage's snapped weights or trades (n,), and the number of each weight's run (T, n).
+
+    A run is one asset's weights in consecutive periods, which can only move together because the
+    trades between them were snapped. If any of them was snapped itself, all are fixed, and have
+    the number -1. With one period, each free weight is a run.
+    """
+    snaps = [
+        _snap_stage(stage, point, tolerance)
+        for stage, point in zip(stages, by_stage(weights), strict=True)
+    ]
+    points, snapped = (np.array(part) for part in zip(*snaps, strict=True))
+    # These are views, so writing to them changes `points`.
+    held, fixed = points[::2], snapped[::2]
+    trades, tied = points[1::2], snapped[1::2]
+    # Carry each weight through the snapped trades, forwards and then backwards.
     for t in range(len(trades)):
         np.copyto(held[t + 1], held[t] + trades[t], where=tied[t] & ~fixed[t + 1])
         fixed[t + 1] |= tied[t] & fixed[t]
@@ -102,25 +157,31 @@ def _snapped(stages: Stages, weights: Matrix, dust: float) -> tuple[list[Vector]
         np.copyto(held[t], held[t + 1] - trades[t], where=tied[t] & ~fixed[t])
         fixed[t] |= tied[t] & fixed[t + 1]
     np.copyto(trades, np.diff(held, axis=0), where=~tied)
-    begins = np.vstack((np.ones_like(fixed[:1]), ~tied)) & ~fixed
-    numbers = np.cumsum(begins.T).reshape(begins.T.shape).T - 1
+    begins_run = np.vstack((np.ones_like(fixed[:1]), ~tied)) & ~fixed
+    numbers = np.cumsum(begins_run.T).reshape(begins_run.T.shape).T - 1  # asset by asset
     return list(points), np.where(fixed, -1, numbers)
 
 
-def _to_places(program: Program, weights: Vector, dust: float) -> tuple[Vector, Mask]:
+def _snap_stage(program: Program, weights: Vector, tolerance: float) -> tuple[Vector, Mask]:
+    """The weights, clipped to their hard bounds and moved to the nearest centre or bound within
+    `tolerance`; and which of them are then on one."""
     lower, upper = program.hard_bounds
     centres = program.centres
-    places = [*centres[Centre.BENCHMARK :], *(side for box in program.boxes for side in box[:2])]
-    places += [centres[Centre.ZERO], centres[Centre.HOLDINGS]]
-    snapped = np.clip(weights, lower, upper)
-    start, nearest = snapped.copy(), np.full(program.size, dust)
-    stuck = np.zeros(program.size, dtype=bool)
-    for form, _ in program.objective_terms:
-        if isinstance(form, forms.LogBarrier):
-            lower = np.where(form.budgets > 0, np.maximum(lower, 1e-300), lower)
-    for place in places:
-        distance = np.abs(start - place)
-        closer = (distance <= nearest + 1e-15) & (place >= lower) & (place <= upper)
-        snapped[closer], nearest[closer] = place[closer], distance[closer]
-        stuck |= closer
-    return snapped, stuck
+    # Of points that differ only by rounding the last wins, so that no trade is exactly no trade.
+    snap_points = [
+        *centres[Centre.BENCHMARK :],
+        *(bound for box in program.boxes for bound in (box.lower, box.upper)),
+        centres[Centre.ZERO],
+        centres[Centre.HOLDINGS],
+    ]
+    result = np.clip(weights, lower, upper)
+    clipped, nearest = result.copy(), np.full(program.size, tolerance)
+    snapped = np.zeros(program.size, dtype=bool)
+    for barrier in program.forms_of(forms.LogBarrier):  # a logarithm's argument must stay positive
+        lower = np.where(barrier.budgets > 0, np.maximum(lower, _LEAST_POSITIVE), lower)
+    for point in snap_points:
+        distance = np.abs(clipped - point)
+        closer = (distance <= nearest + _ROUNDING) & (point >= lower) & (point <= upper)
+        result[closer], nearest[closer] = point[closer], distance[closer]
+        snapped |= closer
+    return result, snapped

@@ -1,4 +1,9 @@
-"""Try solvers in turn until one's answer passes the check."""
+"""Solve a convex program by trying solvers in turn, until one's candidate passes the check.
+
+The solver that the request chose goes first. Then come the structured solver, Clarabel and OSQP,
+each only if it can take the program. The structured solver is the interior-point method where
+that is needed, and otherwise the dual Newton method.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -25,8 +30,13 @@ from service.solvers.solution import (
 )
 from service.solvers.tails import Claimer, on_working_sets
 
+# Our interior-point method leaves errors in proportion to the weights, which are about 1 / n. So
+# past this many assets its snapping tolerances shrink as 1 / n, or they would remove real weights.
+_ASSETS_AT_FULL_TOLERANCE = 10
+
 
 def require_solver_fits(stages: Stages, options: SolveOptions) -> None:
+    """Refuses a request whose chosen solver cannot take its program."""
     if obstacle := _obstacle(options.solver, stages):
         raise InvalidInputError(
             f"The {options.solver} solver cannot take {obstacle}. Use auto or clarabel.",
@@ -37,14 +47,18 @@ def require_solver_fits(stages: Stages, options: SolveOptions) -> None:
 def solve_checked(
     program: Program, options: SolveOptions, warm: WarmStart | None = None, persist: bool = False
 ) -> Solution:
+    """`solve_stages` for a single program."""
     return solve_stages((program,), options, warm, persist)[0]
 
 
 def solve_stages(
     stages: Stages, options: SolveOptions, warm: WarmStart | None = None, persist: bool = False
 ) -> list[Solution]:
-    """Raises `CheckFailedError` if all fail. The first sign that there is no solution is
-    raised at once, for a diagnosis, unless asked to `persist`."""
+    """A solution for each stage. Raises `CheckFailedError` if every solver fails.
+
+    When a solver takes the program for infeasible or unbounded, its `LooksUnsolvableError` is
+    raised at once, so that a diagnosis can follow. With `persist`, the other solvers are tried.
+    """
     for stage in stages:
         if np.count_nonzero(np.greater(*stage.hard_bounds)):
             raise LooksUnsolvableError("per-asset bounds cross")
@@ -59,16 +73,17 @@ def solve_stages(
             reasons.append(str(error))
         else:
             options.deadline.on_result()
-            own = solutions[0].solver == STRUCTURED
-            if own and not reasons:
+            structured = solutions[0].solver == STRUCTURED
+            if structured and not reasons:
                 return solutions
-            reason = None if own else _why(stages, options, reasons)
+            reason = None if structured else _reason_for_fallback(stages, options, reasons)
             return [replace(x, fallbacks=len(reasons), reason=reason) for x in solutions]
     options.deadline.enforce()
     raise CheckFailedError("; ".join(reasons))
 
 
 def _obstacle(solver: str, stages: Stages) -> str | None:
+    """The words for what this solver cannot take in the program; None if it can take it all."""
     if solver == STRUCTURED:
         needed = interior_point.is_needed(stages)
         return interior_point.uncovered(stages) if needed else dual_newton.uncovered(stages[0])
@@ -77,7 +92,8 @@ def _obstacle(solver: str, stages: Stages) -> str | None:
     return None
 
 
-def _why(stages: Stages, options: SolveOptions, failures: list[str]) -> str:
+def _reason_for_fallback(stages: Stages, options: SolveOptions, failures: list[str]) -> str:
+    """Why the structured solver did not answer, as the answer's `solver.reason`."""
     if options.solver in ("clarabel", "osqp"):
         return f"options.solver asked for {options.solver}."
     if obstacle := _obstacle(STRUCTURED, stages):
@@ -88,38 +104,38 @@ def _why(stages: Stages, options: SolveOptions, failures: list[str]) -> str:
 def _attempts(
     stages: Stages, options: SolveOptions, warm: WarmStart | None
 ) -> Iterator[Callable[[], list[Solution]]]:
-    """The chosen solver first, then the others."""
+    """Each way to solve and check, in order. A warm start that fails is followed by a cold one."""
     deadline = options.deadline
+    claimer: Claimer
     for name in dict.fromkeys((options.solver, STRUCTURED, "clarabel", "osqp")):
         if name == "auto" or _obstacle(name, stages):
             continue
         if name != STRUCTURED:
             for attempt in conic.solver.CLARABEL if name == "clarabel" else conic.solver.OSQP:
                 claimer = partial(conic.solver.claim, attempt, deadline)
-                yield partial(_from_inside, claimer, stages, warm, attempt.solver)
+                yield partial(_solve_and_polish, claimer, stages, warm, attempt.solver)
         elif interior_point.is_needed(stages):
-            yield partial(
-                _from_inside,
-                partial(interior_point.claim, deadline),
-                stages,
-                warm,
-                "interior_point",
-            )
+            claimer = partial(interior_point.claim, deadline)
+            yield partial(_solve_and_polish, claimer, stages, warm, "interior_point")
         else:
             for start in (warm, None) if warm else (None,):
-                yield partial(_by_kernels, stages[0], start, deadline)
+                yield partial(_solve_by_dual_newton, stages[0], start, deadline)
 
 
-def _by_kernels(program: Program, warm: WarmStart | None, deadline: Deadline) -> list[Solution]:
-    claim = dual_newton.DualNewtonSolver(program).solve(warm, deadline)
-    return [check(program, claim, "dual_newton")]
+def _solve_by_dual_newton(
+    program: Program, warm: WarmStart | None, deadline: Deadline
+) -> list[Solution]:
+    """The method lands exactly on kinks and bounds, so its weights need no polishing."""
+    candidate = dual_newton.DualNewtonSolver(program).solve(warm, deadline)
+    return [check(program, candidate, "dual_newton")]
 
 
-def _from_inside(
+def _solve_and_polish(
     claimer: Claimer, stages: Stages, warm: WarmStart | None, method: Method
 ) -> list[Solution]:
-    size = stages[0].size
-    start = warm.weights if warm else None
-    # Our own method ends nearer to the optimum, and its dust is in proportion to the weights.
-    fineness = min(1.0, 10 / size) if method == "interior_point" else 1.0
-    return polished(stages, on_working_sets(claimer, stages, start), method, fineness)
+    """For the solvers whose weights only approach their kinks and bounds."""
+    candidates = on_working_sets(claimer, stages, warm.weights if warm else None)
+    tolerance_factor = 1.0
+    if method == "interior_point":
+        tolerance_factor = min(1.0, _ASSETS_AT_FULL_TOLERANCE / stages[0].size)
+    return polished(stages, candidates, method, tolerance_factor)

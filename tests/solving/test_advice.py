@@ -26,6 +26,7 @@ MEAN = np.array([0.03, 0.07, 0.09]) / 252
 
 
 def cures(problem):
+    """From an error's `alternatives`: by limit, the value to write at each pointer."""
     return {
         cure["name"]: {change["pointer"]: change["value"] for change in cure["changes"]}
         for cure in problem["alternatives"]
@@ -33,6 +34,7 @@ def cures(problem):
 
 
 def assert_advice_works(request, problem, call=optimize):
+    """Each piece of advice gives an answer once pasted, and the message quotes no other."""
     together = [change for entry in problem["relaxations"] for change in entry["changes"]]
     for changes in (together, *(cure["changes"] for cure in problem["alternatives"])):
         assert changes
@@ -143,12 +145,12 @@ def value_at(document, pointer):
     return document
 
 
-def many(*limits, **fields):
+def nine_assets(*limits, **fields):
     return plain(np.linspace(1e-4, 9e-4, 9), 1e-4 * np.eye(9), limits, **fields)
 
 
 def test_four_names_capped_at_a_fifth_cannot_be_fully_invested():
-    request = many(LONG_ONLY | {"max": 0.2}, INVESTED, {"kind": "holdings_count", "max": 4})
+    request = nine_assets(LONG_ONLY | {"max": 0.2}, INVESTED, {"kind": "holdings_count", "max": 4})
     problem = refusal(request)
     assert (problem["code"], len(problem["conflicts"])) == ("infeasible", 3)
     assert cures(problem) == {
@@ -161,7 +163,7 @@ def test_four_names_capped_at_a_fifth_cannot_be_fully_invested():
 
 def test_a_count_needs_more_turnover_than_is_allowed():
     limits = [{"kind": "holdings_count", "max": 5}, {"kind": "turnover", "max": 0.1}, LONG_ONLY]
-    problem = refusal(request := many(*limits, portfolio={"weights": 0.1}))
+    problem = refusal(request := nine_assets(*limits, portfolio={"weights": 0.1}))
     assert cures(problem) == {
         "holdings_count": {"/limits/0/max": 7},
         "turnover": {"/limits/1/max": 0.2},
@@ -172,7 +174,7 @@ def test_a_count_needs_more_turnover_than_is_allowed():
 def test_a_convex_cure_allows_for_the_counts():
     """Nine names could have a risk of 0.01 / 3, but four cannot go below 0.01 / 2."""
     limits = [INVESTED, {"kind": "risk", "max": 0.003}, {"kind": "holdings_count", "max": 4}]
-    problem = refusal(request := many(*limits))
+    problem = refusal(request := nine_assets(*limits))
     assert cures(problem)["risk"] == {"/limits/1/max": pytest.approx(0.0052, abs=2e-4)}
     assert "least risk" not in problem["detail"]
     assert_advice_works(request, problem)

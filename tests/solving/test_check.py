@@ -29,20 +29,20 @@ def program_of(request):
     return to_program(read_rebalance(validate(OptimizeRequest, request), None).problem)
 
 
-def test_wrong_claims_are_refused():
+def test_wrong_candidates_are_refused():
     program = program_of(example("long_only"))
-    claim = DualNewtonSolver(program).solve(None, Deadline())
-    assert check(program, claim, "").gap < 1e-12
+    candidate = DualNewtonSolver(program).solve(None, Deadline())
+    assert check(program, candidate, "").gap < 1e-12
     wrong = [
-        (replace(claim, weights=np.array([0.2, 0.3, 0.05, 0.3, 0.15])), "gap"),
-        (replace(claim, weights=claim.weights * (1 - 1e-8)), "hard limit"),
-        (replace(claim, weights=claim.weights - 1e-12), "per-asset"),
-        (replace(claim, weights=claim.weights * np.nan), "finite"),
-        (replace(claim, row_duals=claim.row_duals * 1.01), "gap"),
+        (replace(candidate, weights=np.array([0.2, 0.3, 0.05, 0.3, 0.15])), "gap"),
+        (replace(candidate, weights=candidate.weights * (1 - 1e-8)), "hard limit"),
+        (replace(candidate, weights=candidate.weights - 1e-12), "per-asset"),
+        (replace(candidate, weights=candidate.weights * np.nan), "finite"),
+        (replace(candidate, row_duals=candidate.row_duals * 1.01), "gap"),
     ]
-    for candidate, reason in wrong:
+    for spoilt, reason in wrong:
         with pytest.raises(CheckFailedError, match=reason):
-            check(program, candidate, "")
+            check(program, spoilt, "")
 
 
 @pytest.mark.parametrize("seed", range(0, 160, 8))
@@ -52,22 +52,23 @@ def test_the_gap_bounds_the_loss_of_any_portfolio(seed, monkeypatch):
     request["limits"] = [limit | {"priority": 1e-3} for limit in request["limits"]]
     request["limits"].append({"kind": "weight", "min": -0.5, "max": 0.5})
     program, reference = program_of(request), Reference(request)
-    best, claim = reference.solve(), DualNewtonSolver(program).solve(None, Deadline())
+    best, candidate = reference.solve(), DualNewtonSolver(program).solve(None, Deadline())
     rng = np.random.default_rng(seed)
     for size in (1e-4, 1e-2, 0.3):
-        weights = np.clip(claim.weights + rng.normal(0, size, program.size), -0.5, 0.5)
-        duals = claim.row_duals * rng.uniform(0.5, 1.5)
-        solution = check(program, replace(claim, weights=weights, row_duals=duals), "")
+        weights = np.clip(candidate.weights + rng.normal(0, size, program.size), -0.5, 0.5)
+        duals = candidate.row_duals * rng.uniform(0.5, 1.5)
+        solution = check(program, replace(candidate, weights=weights, row_duals=duals), "")
         assert solution.objective == pytest.approx(reference.at(weights)[0], abs=1e-12)
         assert solution.objective + solution.gap >= best - 1e-11
 
 
 def spoil_structured(monkeypatch):
+    """Makes the dual Newton method return its weights in reverse order."""
     honest = DualNewtonSolver.solve
 
     def lying(self, *arguments):
-        claim = honest(self, *arguments)
-        return replace(claim, weights=claim.weights[::-1].copy())
+        candidate = honest(self, *arguments)
+        return replace(candidate, weights=candidate.weights[::-1].copy())
 
     monkeypatch.setattr(DualNewtonSolver, "solve", lying)
 

@@ -13,6 +13,7 @@ from tests.support.reference import Reference
 
 
 def widened(request, relaxations, share=1.0):
+    """The request, with both bounds of each named limit moved by `share` of its amount."""
     amounts = {entry["name"]: share * entry["amount"] for entry in relaxations}
     limits = []
     for limit in request["limits"]:
@@ -27,6 +28,7 @@ def widened(request, relaxations, share=1.0):
 
 
 def feasible(request, names=None):
+    """Whether the independent reference can keep the limits of these names, or all of them."""
     limits = [limit for limit in request["limits"] if names is None or limit["name"] in names]
     return Reference(request | {"limits": limits}).solve(objective=0) > -np.inf
 

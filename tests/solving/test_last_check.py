@@ -24,6 +24,8 @@ def corrupt(monkeypatch):
 
 
 def loosening(index, share):
+    """A fault in the translation: one limit's bounds move outwards by this share of themselves."""
+
     def change(part):
         if part.limit != index:
             return part

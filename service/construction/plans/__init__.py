@@ -1,1 +1,1 @@
-"""Plans over several periods."""
+"""Plans over several periods: `solve` finds the optimum, and `diagnosis` says why there is none."""
