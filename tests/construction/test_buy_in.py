@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from service.construction.nonconvex import strategy
-from service.construction.nonconvex.knapsack import Knapsack
+from service.construction.nonconvex.knapsack import KnapsackProgram
 from tests.construction.test_nonconvex import assert_limits_hold
 from tests.support.calls import optimize
 from tests.support.nonconvex import enumerated, nonconvex_request
@@ -32,14 +32,14 @@ def test_drawn_instances_are_near_the_bound_of_a_longer_search(seed, size):
 
 def test_knapsack_steps_keep_the_bound_valid_beside_every_other_term(monkeypatch):
     """Small requests are made to take the path of large ones, so that enumeration can judge it."""
-    proposals, propose = [], Knapsack.proposal
+    proposals, propose = [], KnapsackProgram.proposal
 
     def counted(*arguments):
         proposals.append(propose(*arguments))
         return proposals[-1]
 
-    monkeypatch.setattr(Knapsack, "proposal", counted)
-    monkeypatch.setattr(strategy, "is_packed", lambda *_: True)
+    monkeypatch.setattr(KnapsackProgram, "proposal", counted)
+    monkeypatch.setattr(strategy, "has_tight_minimums", lambda *_: True)
     for name in ("_SMALL", "_CLOSE", "_CLOSE_IN_TAX"):
         monkeypatch.setattr(strategy, name, 0)
     for seed in range(20):

@@ -45,9 +45,9 @@ def test_a_rounding_keeps_the_counts_whenever_some_pattern_does():
             losses = np.where(allowed, rng.random(allowed.shape), np.inf)
             patterns = map(np.array, itertools.product(*map(np.flatnonzero, allowed.T)))
             if any(map(pieces.within_counts, patterns)):
-                pattern = fit_counts(pieces, losses.argmin(axis=0), losses, pieces.caps)
+                pattern = fit_counts(pieces, losses.argmin(axis=0), losses, pieces.max_counts)
                 assert pieces.within_counts(pattern), seed
-                assert allowed[pattern, pieces.units].all(), seed
+                assert allowed[pattern, pieces.items].all(), seed
                 fitted += 1
     assert fitted > 150
 

@@ -13,10 +13,10 @@ from benchmarks.mandate_requests import sampled
 from service.api.reading.document import read
 from service.api.reading.optimize.request import read_rebalance
 from service.construction.nonconvex import strategy
-from service.construction.nonconvex.bound import Bounds, Choice
-from service.construction.nonconvex.local_model import prices_of
+from service.construction.nonconvex.bound import LagrangianBounds, Node
+from service.construction.nonconvex.local_model import duals_of
 from service.construction.nonconvex.pieces import Pieces
-from service.construction.nonconvex.search import Search
+from service.construction.nonconvex.search import PatternSearch
 from service.construction.nonconvex.variances import variances, with_diagonals
 from service.model.translation import to_program
 from service.solvers.solution import SolveOptions
@@ -70,9 +70,9 @@ def test_any_multipliers_give_a_bound(seed):
     problem = read_rebalance(read(OptimizeRequest, encode(request)), None).problem
     pieces, best = Pieces(problem, to_program(problem)), enumerated(request)
     program = pieces.program
-    bounds = Bounds(program, pieces, with_diagonals(variances(program, None, np.inf)))
-    solution, _ = Search(program, pieces, SolveOptions()).solve(pieces.valid, None)
-    prices = prices_of(bounds, solution, pieces.valid)
+    bounds = LagrangianBounds(program, pieces, with_diagonals(variances(program, None, np.inf)))
+    solution, _ = PatternSearch(program, pieces, SolveOptions()).solve(pieces.valid, None)
+    duals = duals_of(bounds, solution, pieces.valid)
 
     def shaken(values, size):
         if isinstance(values, tuple):
@@ -80,9 +80,9 @@ def test_any_multipliers_give_a_bound(seed):
         return values * rng.normal(1, size, values.shape) + rng.normal(0, size * 1e-4, values.shape)
 
     for size in (0, 0.01, 0.1, 1):
-        changes = {k: shaken(x, size) for k, x in vars(prices).items() if k != "below"}
-        choice = Choice(pieces.valid, pieces.fewest, pieces.caps)
-        assert bounds.at(replace(prices, **changes), choice).value >= best - 1e-12
+        changes = {k: shaken(x, size) for k, x in vars(duals).items() if k != "minorants"}
+        node = Node(pieces.valid, pieces.min_counts, pieces.max_counts)
+        assert bounds.at(replace(duals, **changes), node).value >= best - 1e-12
 
 
 def test_the_envelope_of_equal_assets_has_a_closed_form(monkeypatch):

@@ -1,14 +1,21 @@
-"""Conflicts of a problem with nonconvex limits. Each change that is advised has been tried."""
+"""Conflicts in a problem with nonconvex limits, and the widenings that end them.
+
+A problem is *refuted* if its pieces and counts prove it infeasible, and *solvable* if a short
+search finds a portfolio. It may be neither. So the least widening lies between the least that is
+not refuted and the least that is solvable, and both are found by bisection. Each widening that is
+advised has been tried.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from service.construction.convex import solve_convex
 from service.construction.nonconvex.pieces import Pieces
-from service.construction.nonconvex.reach import unreachable
+from service.construction.nonconvex.refutation import unreachable
 from service.construction.nonconvex.strategy import run_search
 from service.errors import MarkowitzError, TimeLimitError, time_limit_error
 from service.model import forms
@@ -24,18 +31,27 @@ from service.solvers.conflicts import with_needed_rules
 from service.solvers.cures import TIME_SHARE
 from service.solvers.solution import SolveOptions
 
-_WIDEST = 10.0  # the most that is tried for a convex limit, in its unit
-_GROWTH = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)  # steps past a proven bound, as shares of the rest
-# How finely an amount is found, as a share of itself. Each halving but a proof's takes a search.
-_SEARCHED, _SHARED, _PROVEN = 0.05, 0.005, 1e-7
+# The widest that is tried for a convex limit, times its scale: as much as ten whole portfolios move
+# it.
+_WIDEST = 10.0
+# Amounts to try above the least that is not refuted, as shares of the way to the widest. They grow
+# about threefold, so that a small cure is found early and a large one in few searches.
+_GROWTH = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+# How finely a bisection finds an amount, as a share of that amount.
+_SEARCHED = 0.05  # for a cure: coarse, since each halving takes a search, and each limit has a cure
+_SHARED = 0.005  # for the widenings that apply together: finer, since there is only one such set
+_PROVEN = 1e-7  # for the least amount that is not refuted, whose halvings take no search
+_LEAST_BRACKET = 1e-10  # ends a bisection whose amount tends to zero
 
 
 def refuted(program: Program, pieces: Pieces) -> bool:
-    """True only with proof."""
+    """Whether the pieces and counts prove that no portfolio keeps the hard limits."""
     return pieces.impossible or unreachable(program, pieces) is not None
 
 
 def explain_refuted(problem: Problem, program: Program, options: SolveOptions) -> Conflict:
+    """The conflict of a refuted problem. A deletion filter finds its limits: each is dropped in
+    turn, and stays out if the rest are still refuted."""
     pieces = Pieces(problem, program)
     row = None if pieces.impossible else unreachable(program, pieces)
     conflict = [
@@ -63,7 +79,8 @@ def explain_refuted(problem: Problem, program: Program, options: SolveOptions) -
 
 
 def with_nonconvex_limits(problem: Problem, convex: Conflict, options: SolveOptions) -> Conflict:
-    """What cures the convex limits' conflict may be too little beside the others."""
+    """A conflict among the convex limits, with its advice revised for the nonconvex ones. What
+    cures the convex limits' conflict may be too little beside those."""
     if not options.advise or convex.timed_out:
         return convex
     try:
@@ -100,6 +117,7 @@ def _refuted(problem: Problem) -> bool:
 
 
 def _solvable(problem: Problem, options: SolveOptions) -> bool:
+    """Whether the relaxation or a short search finds a portfolio. False proves nothing."""
     program = to_program(problem)
     pieces = Pieces(problem, program)
     if refuted(program, pieces):
@@ -111,11 +129,11 @@ def _solvable(problem: Problem, options: SolveOptions) -> bool:
     except MarkowitzError:
         return False
     kept = not broken_nonconvex(problem, evaluate(problem, relaxed.solution.weights))
-    if kept and not (pieces.costed and pieces.fees.any()):
+    if kept and not (pieces.cost_limits and pieces.fees.any()):
         return True
-    priced = replace(pieces.program, risk_aversion=relaxed.program.risk_aversion)
+    at_aversion = replace(pieces.program, risk_aversion=relaxed.program.risk_aversion)
     outcome = run_search(
-        priced, pieces, relaxed.solution, replace(options, gap=None), thorough=False
+        at_aversion, pieces, relaxed.solution, replace(options, gap=None), thorough=False
     )
     if outcome.timed_out and not outcome.found:
         raise time_limit_error()
@@ -123,7 +141,8 @@ def _solvable(problem: Problem, options: SolveOptions) -> bool:
 
 
 def _starts(problem: Problem, index: int, pieces: Pieces) -> list[Widening]:
-    """By nothing as yet, on each side that has a bound."""
+    """The ways to widen a limit, each by an amount of zero: one for each side that has a bound. A
+    limit on each asset is widened only for those that have no valid piece, if there are any."""
     limit, which = problem.limits[index], np.zeros(problem.size, dtype=bool)
     which[pieces.stranded] = True
     moved = which if limit.quantity.per_asset and which.any() else True
@@ -139,37 +158,54 @@ def _starts(problem: Problem, index: int, pieces: Pieces) -> list[Widening]:
 def _cures(
     problem: Problem, starts: dict[int, list[Widening]], options: SolveOptions
 ) -> dict[int, Widening | None]:
+    """A cure for each limit, from the first of its `starts` that gives one. It is None if even the
+    widest is refuted. A limit is left out if no search succeeds, or time runs out."""
     options = replace(options, deadline=options.deadline.share(TIME_SHARE))
     cures: dict[int, Widening | None] = {}
     with suppress(TimeLimitError):
         for index, sides in starts.items():
-            widest = _widest(problem, index)
+            widest = _range(problem, index).widest
             open_sides = [
                 s for s in sides if not _refuted(widened(problem, [s._replace(amount=widest)]))
             ]
             if not open_sides:
                 cures[index] = None
-            elif found := next(
-                filter(None, (_cure(problem, s, widest, options) for s in open_sides)), None
-            ):
-                cures[index] = found
+            for side in open_sides:
+                if found := _cure(problem, side, widest, options):
+                    cures[index] = found
+                    break
     return cures
 
 
-def _widest(problem: Problem, index: int) -> float:
+class _WideningRange(NamedTuple):
+    """The amounts by which a limit may be widened."""
+
+    widest: float
+    whole: bool = False  # only whole numbers make sense
+
+
+# Each takes the form, its limit and n. A count widened by n, or a minimum size by all of itself,
+# limits nothing.
+_RANGES: forms.FormTable[Callable[..., _WideningRange]] = forms.FormTable(
+    {
+        forms.NonzeroCount: lambda form, limit, n: _WideningRange(float(n), whole=True),
+        forms.NonzeroSize: lambda form, limit, n: _WideningRange(float(np.max(limit.lower))),
+        forms.ScalarForm: lambda form, limit, n: _WideningRange(_WIDEST * form.scale()),
+        forms.Form: lambda form, limit, n: _WideningRange(_WIDEST),
+    }
+)
+
+
+def _range(problem: Problem, index: int) -> _WideningRange:
     form = problem.limit_forms[index]
-    if isinstance(form, forms.NonzeroCount):
-        return float(problem.size)
-    if isinstance(form, forms.NonzeroSize):
-        return float(np.max(problem.limits[index].lower))
-    return _WIDEST * (form.scale() if isinstance(form, forms.ScalarForm) else 1.0)
+    return _RANGES[form](form, problem.limits[index], problem.size)
 
 
 def _cure(
     problem: Problem, start: Widening, widest: float, options: SolveOptions
 ) -> Widening | None:
-    """From the least amount that no proof rules out, upwards until a search succeeds."""
-    whole = isinstance(problem.limit_forms[start.limit], forms.NonzeroCount)
+    """Widens from the least amount that is not refuted, upwards until a search succeeds."""
+    whole = _range(problem, start.limit).whole
 
     def by(amount: float) -> Problem:
         return widened(problem, [start._replace(amount=amount)])
@@ -203,14 +239,8 @@ def _nonconvex_widenings(problem: Problem, options: SolveOptions) -> list[Wideni
         raise
     except MarkowitzError:
         return []
-    widenings = {
-        index: _of_sum(problem, index, state)
-        if state.asset_violations is None
-        else Widening(index, float(state.asset_violations.max()), lower=state.asset_violations > 0)
-        for index, state in broken_nonconvex(
-            problem, evaluate(problem, relaxed.solution.weights)
-        ).items()
-    }
+    broken = broken_nonconvex(problem, evaluate(problem, relaxed.solution.weights))
+    widenings = {index: _admitting(problem, index, state) for index, state in broken.items()}
     options = replace(options, deadline=options.deadline.share(TIME_SHARE / 2))
     with suppress(TimeLimitError):
         for index, widening in widenings.items():
@@ -219,14 +249,17 @@ def _nonconvex_widenings(problem: Problem, options: SolveOptions) -> list[Wideni
                 trial = widenings | {widening.limit: widening._replace(amount=amount)}
                 return _solvable(widened(problem, trial.values()), options)
 
-            whole = isinstance(problem.limit_forms[index], forms.NonzeroCount)
+            whole = _range(problem, index).whole
             enough = widening.amount
             amount = 0.0 if suffices(0.0) else _bisect(suffices, 0.0, enough, whole, _SHARED)
             widenings[index] = widening._replace(amount=amount)
     return [widening for widening in widenings.values() if widening.amount]
 
 
-def _of_sum(problem: Problem, index: int, state: LimitState) -> Widening:
+def _admitting(problem: Problem, index: int, state: LimitState) -> Widening:
+    """The widening with which a broken limit admits the portfolio whose `state` this is."""
+    if (violations := state.asset_violations) is not None:
+        return Widening(index, float(violations.max()), lower=violations > 0)
     above = bool(state.value > problem.limits[index].upper)
     return Widening(index, state.violation, lower=not above, upper=above)
 
@@ -234,7 +267,9 @@ def _of_sum(problem: Problem, index: int, state: LimitState) -> Widening:
 def _bisect(
     suffices: Callable[[float], bool], too_little: float, enough: float, whole: bool, share: float
 ) -> float:
-    while enough - too_little > (1 if whole else share * enough + 1e-10):
+    """An amount that suffices, within `share` of itself of one that does not; or within 1, if
+    `whole`."""
+    while enough - too_little > (1 if whole else share * enough + _LEAST_BRACKET):
         middle = (enough + too_little) // 2 if whole else (enough + too_little) / 2
         too_little, enough = (too_little, middle) if suffices(middle) else (middle, enough)
     return enough

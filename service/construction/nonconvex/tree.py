@@ -1,4 +1,4 @@
-"""Branch and bound: split the choice that has the highest bound, until none is worth it."""
+"""The open nodes of a branch and bound, explored best bound first, and ways to split a node."""
 
 import heapq
 from collections.abc import Callable, Iterable
@@ -8,22 +8,27 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from service.construction.nonconvex.bound import Choice
+from service.construction.nonconvex.bound import Node
 from service.construction.nonconvex.pieces import Pieces
 
-Start = TypeVar("Start")
+Start = TypeVar("Start")  # what a node inherits from its parent, to start its solve from
+# In choosing where to split, a position's distance from its pieces counts this many times its size.
+# An item that is outside its pieces is what keeps the relaxation from being a portfolio.
+_DISTANCE_WEIGHT = 10
 
 
-class Tree(Generic[Start]):
-    """Every pattern is in an open choice, or is known to be no better than `closed`."""
+class NodeTree(Generic[Start]):
+    """Every pattern is in an open node, or in the one being visited, or is known to be no better
+    than the highest value that was closed. Among equal bounds, the newest node comes first."""
 
     def __init__(self, pieces: Pieces) -> None:
         self._pieces, self._order = pieces, count()
-        self._open: list[tuple[float, int, Choice, Start]] = []
+        self._open: list[tuple[float, int, Node, Start]] = []
         self._closed = self._visited = -inf
 
     @property
     def bound(self) -> float:
+        """No pattern has a higher objective. This holds even if a time limit interrupts a visit."""
         return max(self._closed, self._visited, self.highest_open)
 
     @property
@@ -31,40 +36,43 @@ class Tree(Generic[Start]):
         return -self._open[0][0] if self._open else -inf
 
     def close(self, value: float) -> None:
-        """Some patterns that are no better than this have been dropped."""
+        """Records that some patterns have been dropped, of which none is better than `value`."""
         self._closed = max(self._closed, value)
 
-    def add(self, choices: Iterable[Choice], value: float, start: Start) -> None:
-        for choice in choices:
-            if (allowed := self._pieces.narrowed(*choice)) is not None:
-                entry = -value, -next(self._order), choice._replace(allowed=allowed), start
+    def add(self, nodes: Iterable[Node], value: float, start: Start) -> None:
+        """Opens nodes with the bound `value`, apart from those that their counts leave empty."""
+        for node in nodes:
+            if (allowed := self._pieces.narrowed(*node)) is not None:
+                entry = -value, -next(self._order), node._replace(allowed=allowed), start
                 heapq.heappush(self._open, entry)
 
     def explore(
-        self, visit: Callable[[Choice, float, Start], None], more: Callable[[float], bool]
+        self, visit: Callable[[Node, float, Start], None], more: Callable[[float], bool]
     ) -> None:
-        """`visit` must add or close all of a choice. `more` is asked of the next one's bound."""
+        """Visits nodes while `more` is true of the highest open bound. `visit` is given a node, its
+        bound and its start, and must add or close every pattern of that node."""
         while self._open and more(-self._open[0][0]):
-            value, _, choice, start = heapq.heappop(self._open)
+            value, _, node, start = heapq.heappop(self._open)
             self._visited = -value
-            visit(choice, -value, start)
+            visit(node, -value, start)
             self._visited = -inf
 
 
-def split(choice: Choice, unit: int, piece: int) -> list[Choice]:
-    """The unit does not take that piece; or it does."""
-    without, within = choice.allowed.copy(), choice.allowed.copy()
-    without[piece, unit], within[:, unit] = False, np.arange(len(within)) == piece
-    return [choice._replace(allowed=without), choice._replace(allowed=within)]
+def split(node: Node, item: int, piece: int) -> list[Node]:
+    """Two nodes: in one the item does not take that piece, and in the other it does."""
+    without, within = node.allowed.copy(), node.allowed.copy()
+    without[piece, item], within[:, item] = False, np.arange(len(within)) == piece
+    return [node._replace(allowed=without), node._replace(allowed=within)]
 
 
-def split_by_weights(pieces: Pieces, choice: Choice, weights: np.ndarray | None) -> list[Choice]:
-    """At the undecided unit that has moved furthest, or that is furthest from its pieces."""
-    scores = np.zeros(pieces.units.size)
-    distances = np.where(choice.allowed, 0.0, inf)
+def split_by_weights(pieces: Pieces, node: Node, weights: np.ndarray | None) -> list[Node]:
+    """Splits on the nearest piece of an undecided item: the one that `weights` hold or trade most,
+    or leave furthest from its pieces. Without weights, it is the first undecided item."""
+    scores = np.zeros(pieces.items.size)
+    distances = np.where(node.allowed, 0.0, inf)
     if weights is not None:
         distances += pieces.distances(weights)
-        moved = np.abs(pieces.positions(weights)) + pieces.padded(np.abs(weights - pieces.held))
-        scores = 10 * distances.min(axis=0) + moved
-    unit = int(np.where(choice.allowed.sum(axis=0) > 1, scores, -inf).argmax())
-    return split(choice, unit, int(distances[:, unit].argmin()))
+        moved = np.abs(pieces.positions(weights)) + pieces.padded(np.abs(weights - pieces.holdings))
+        scores = _DISTANCE_WEIGHT * distances.min(axis=0) + moved
+    item = int(np.where(node.allowed.sum(axis=0) > 1, scores, -inf).argmax())
+    return split(node, item, int(distances[:, item].argmin()))
