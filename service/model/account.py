@@ -8,7 +8,9 @@
 All other code goes through these definitions, so a new kind of instrument changes only this file.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from decimal import Context, Decimal, localcontext
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -19,6 +21,13 @@ from service.model.forms import Linear
 
 _SHARE_DECIMALS = 8  # the finest fraction of a share that is taken for a round number
 _SHARE_ROUNDING = 1e-12  # relative: what dividing a weight by a price may have cost
+# A float64 is written in at most 17 digits, so 80 hold products of a few and their sums exactly.
+EXACT_ARITHMETIC = Context(prec=80)
+
+
+def as_written(number: float) -> Decimal:
+    """The shortest decimal that gives this float: 0.1, and not its binary approximation."""
+    return Decimal(repr(float(number)))
 
 
 def cash_weight(weights: Vector) -> float:
@@ -29,6 +38,11 @@ def cash_weight(weights: Vector) -> float:
 def cash_weights(weights: Matrix) -> Vector:
     """For each row of weights."""
     return np.asarray(1.0 - weights.sum(axis=1))
+
+
+def cash_weight_changes(trades: Vector) -> Vector:
+    """What each trade, as a weight, adds to `cash_weight`."""
+    return -trades
 
 
 def cash_form(assets: int) -> Linear:
@@ -48,7 +62,17 @@ class TaxLots(NamedTuple):
 
     def less(self, sold: Vector) -> "TaxLots":
         """After selling these shares of each. A lot that is sold out is dropped."""
-        left = self.shares - sold
+        return self._with_shares(self.shares - sold)
+
+    def less_exactly(self, sold: Mapping[int, Decimal]) -> "TaxLots":
+        """As `less`, in decimal arithmetic. `sold` gives shares by the index of their lot."""
+        left = self.shares.astype(float)
+        with localcontext(EXACT_ARITHMETIC):
+            for lot, shares in sold.items():
+                left[lot] = float(as_written(left[lot]) - shares)
+        return self._with_shares(left)
+
+    def _with_shares(self, left: Vector) -> "TaxLots":
         kept = np.flatnonzero(left > 0)
         return TaxLots(
             ids=[self.ids[k] for k in kept.tolist()],
@@ -58,6 +82,15 @@ class TaxLots(NamedTuple):
             ages=self.ages[kept],
             holding_periods=self.holding_periods[kept],
         )
+
+
+class ExactOrders(NamedTuple):
+    """Orders for one account, counted in decimals. Each array (n,) is rounded to float64 once."""
+
+    shares: Vector  # signed: a whole number of lots, or minus the position
+    values: Vector  # signed, in currency
+    positions: Vector  # the shares that are held afterwards
+    cost: Decimal  # the cash that the orders take, before trading costs
 
 
 @dataclass(frozen=True)
@@ -122,3 +155,34 @@ class Account:
             lots = lots.less(lots_sold)
         cash = self.cash - (self.cost_of(orders) + costs)
         return replace(self, shares=self.shares + orders, cash=cash, tax_lots=lots)
+
+    def exact_orders(self, orders: Vector) -> ExactOrders:
+        """Counts `orders`, in shares, as a broker would. Each one that does not close its position
+        becomes the nearest multiple of its lot size, so that three lots of 0.1 are 0.3 shares."""
+        shares, values, positions = orders.copy(), np.zeros(orders.size), self.shares.copy()
+        cost = Decimal(0)
+        with localcontext(EXACT_ARITHMETIC):
+            for i in np.flatnonzero(orders).tolist():
+                held, lot_size = as_written(self.shares[i]), as_written(self.lot_sizes[i])
+                closes = orders[i] == -self.shares[i]
+                order = -held if closes else round(as_written(orders[i]) / lot_size) * lot_size
+                value = order * as_written(self.prices[i])
+                shares[i], values[i], positions[i] = float(order), float(value), float(held + order)
+                cost += value
+        return ExactOrders(shares, values, positions, cost)
+
+    def filled_exactly(
+        self, orders: ExactOrders, costs: float, lots_sold: Mapping[int, Decimal] | None = None
+    ) -> "Account":
+        """As `filled`, in decimal arithmetic, so that orders which spend all the cash leave exactly
+        0. `orders` come from this account's `exact_orders`, and `lots_sold` gives shares by the
+        index of their tax lot. Purchases add no tax lots."""
+        lots = self.tax_lots
+        if lots is not None:
+            assert lots_sold is not None
+            lots = lots.less_exactly(lots_sold)
+        with localcontext(EXACT_ARITHMETIC):
+            # The costs were computed in float64, whose digits after the 15th are rounding error.
+            cash = as_written(self.cash) - orders.cost - Decimal(f"{costs:.15g}")
+        # Adding 0.0 turns a negative zero into zero.
+        return replace(self, shares=orders.positions, cash=float(cash) + 0.0, tax_lots=lots)

@@ -1,4 +1,9 @@
-"""Tax lots, and the tax and gain of a sale as functions of the weights."""
+"""Tax lots, and the tax and gain of a sale as functions of the weights.
+
+Selling a weight x of a lot realises the gain x (1 - basis / price), which is taxed at the lot's
+short-term or long-term rate. Each asset's lots are sold least tax first, and then highest basis
+first. So tax and gain are piecewise linear in each weight, with a kink where each lot runs out.
+"""
 
 import datetime
 from dataclasses import dataclass
@@ -8,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from service.model.account import Account, TaxLots
-from service.model.arrays import Mask, Matrix
+from service.model.arrays import Mask, Matrix, Vector
 from service.model.forms import LotSum
 
 
@@ -16,8 +21,16 @@ class TaxRules(NamedTuple):
     date: datetime.date
     short_term_rate: float
     long_term_rate: float
-    long_term_days: int
-    wash_sale_days: int
+    long_term_days: int  # a lot that has been held for longer is long-term
+    wash_sale_days: int  # a lot that is no older counts as recent; 0 turns the rule off
+
+
+class _LotTable(NamedTuple):
+    """A column for each asset, with its lots in their order of sale. L is the most lots of any."""
+
+    edges: Matrix  # (L + 1, n) the weight that is left as each lot's sale begins, and at the end
+    gains: Matrix  # (L, n) per unit of value sold
+    taxes: Matrix  # (L, n) per unit of value sold
 
 
 @dataclass(frozen=True)
@@ -33,32 +46,39 @@ class Tax:
 
     @cached_property
     def tax(self) -> LotSum:
-        return LotSum(*self._table[::2])
+        """The tax on the sales that reach given weights, as a fraction of value."""
+        return LotSum(self._table.edges, self._table.taxes)
 
     @cached_property
     def gain(self) -> LotSum:
-        """Without the losses that a wash sale disallows."""
-        return LotSum(*self._table[:2])
+        """The gain that those sales realise, as a fraction of value, without the losses that a
+        wash sale disallows."""
+        return LotSum(self._table.edges, self._table.gains)
 
-    @cached_property
-    def _table(self) -> tuple[Matrix, Matrix, Matrix]:
-        """Edges, gains and taxes, with each asset's lots in a column in their order of sale."""
+    def _gains_and_taxes(self) -> tuple[Vector, Vector]:
+        """For each lot, the gain and the tax per unit of value sold. A loss counts as 0 if another
+        lot of the same asset is recent, since selling it would be a wash sale."""
         lots, rules, size = self.lots, self.rules, self.account.prices.size
         recent = (lots.ages <= rules.wash_sale_days) & (rules.wash_sale_days > 0)
-        washed = np.bincount(lots.assets, recent, size)[lots.assets] > recent
+        another_is_recent = np.bincount(lots.assets, recent, size)[lots.assets] > recent
         gains = 1 - lots.basis / self.account.prices[lots.assets]
-        gains = np.where(washed, np.maximum(gains, 0), gains)
-        long = lots.holding_periods > rules.long_term_days
-        taxes = gains * np.where(long, rules.long_term_rate, rules.short_term_rate)
+        gains = np.where(another_is_recent, np.maximum(gains, 0), gains)
+        long_term = lots.holding_periods > rules.long_term_days
+        return gains, gains * np.where(long_term, rules.long_term_rate, rules.short_term_rate)
+
+    @cached_property
+    def _table(self) -> _LotTable:
+        lots, size = self.lots, self.account.prices.size
+        gains, taxes = self._gains_and_taxes()
         order = np.lexsort((-lots.basis, taxes, lots.assets))
         owners, counts = lots.assets[order], np.bincount(lots.assets, minlength=size)
         firsts, depth = np.cumsum(counts) - counts, max(int(counts.max()), 1)
-        left = np.zeros((depth + 1, size))
-        left[np.arange(order.size) - firsts[owners], owners] = lots.shares[order]
-        left = np.cumsum(left[::-1], axis=0)[::-1]
-        edges = self.account.weights * (left / np.where(counts > 0, left[0], 1.0))
+        shares_left = np.zeros((depth + 1, size))
+        shares_left[np.arange(order.size) - firsts[owners], owners] = lots.shares[order]
+        shares_left = np.cumsum(shares_left[::-1], axis=0)[::-1]
+        edges = self.account.weights * (shares_left / np.where(counts > 0, shares_left[0], 1.0))
         # An asset with fewer lots repeats its last one's rates, and so has no more kinks.
-        places = np.minimum(np.arange(depth)[:, None], counts - 1) + firsts
-        places[:, counts == 0] = order.size
-        gains, taxes = (np.append(rates[order], 0.0)[places] for rates in (gains, taxes))
-        return edges, gains, taxes
+        entries = np.minimum(np.arange(depth)[:, None], counts - 1) + firsts
+        entries[:, counts == 0] = order.size  # an asset without lots gets the appended rate of 0
+        gains, taxes = (np.append(rates[order], 0.0)[entries] for rates in (gains, taxes))
+        return _LotTable(edges, gains, taxes)

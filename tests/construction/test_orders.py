@@ -1,12 +1,16 @@
-"""Orders in whole lots, re-priced here from the orders alone."""
+"""Orders in whole lots, valued here from the orders alone."""
 
 import itertools
 
 import numpy as np
 import pytest
 
+from service.api.operations import optimize as operation
+from service.construction.orders.fill import fill
+from service.model import forms
+from service.model.limits import Concentration
 from tests.support.audit import Audit
-from tests.support.calls import INVESTED, changed, example, optimize, plain, refusal
+from tests.support.calls import INVESTED, LONG_ONLY, changed, example, optimize, plain, refusal
 from tests.support.reference import Reference
 
 
@@ -141,3 +145,61 @@ def test_bad_accounts(pointer, value, words):
     problem = refusal(changed(example("orders"), pointer, value))
     assert problem["errors"][0]["pointer"] == pointer
     assert words in problem["detail"]
+
+
+def test_a_fill_holds_the_account_after_the_orders(monkeypatch):
+    """Selling 0.4 shares at 100 takes all of the lot with a loss and 0.1 of the other. Buying 0.3
+    shares at 20 takes 6, and the spread on both is 0.046."""
+    lots = [
+        {"id": "gain", "asset": "A0", "shares": 0.8, "basis": 90, "acquired": "2022-01-03"},
+        {"id": "loss", "asset": "A0", "shares": 0.3, "basis": 110, "acquired": "2022-01-04"},
+    ]
+    portfolio = {"tax_lots": lots, "prices": [100, 20], "cash": 10, "lot_size": 0.1}
+    tax = {"date": "2024-06-28", "short_term_rate": 0.4, "long_term_rate": 0.2}
+    request = plain(0, 1e-4 * np.eye(2), [LONG_ONLY, INVESTED], portfolio=portfolio, tax=tax)
+    accounts = []
+
+    def fixed_orders(problem, account, *_):
+        orders = 0.1 * np.array([-4, 3])
+        accounts.append(fill(problem, account, orders).account)
+        return orders
+
+    monkeypatch.setattr(operation, "round_to_lots", fixed_orders)
+    optimize(request | {"costs": {"half_spread": 1e-3}})
+    (after,) = accounts
+    assert after.shares.tolist() == [0.7, 0.3]
+    assert after.cash == 43.954
+    left = after.tax_lots
+    assert (left.ids, left.shares.tolist(), left.basis.tolist()) == (["gain"], [0.7], [90])
+
+
+class CubicNorm(forms.CvxpyForm):
+    """A form that the rounding has no entry for."""
+
+    def value(self, weights):
+        return float(np.linalg.norm(weights, 3))
+
+    def gradient(self, weights):
+        return np.sign(weights) * (weights / self.value(weights)) ** 2
+
+    def scale(self):
+        return 1.0
+
+    def expression(self, weights):
+        import cvxpy as cp
+
+        return cp.norm(weights, 3)
+
+
+@pytest.mark.parametrize("cash", [2e3, 1e4, 1e7])
+def test_orders_keep_a_limit_of_a_new_form(monkeypatch, cash):
+    monkeypatch.setattr(Concentration, "form", lambda *_: CubicNorm())
+    limits = [LONG_ONLY, {"kind": "cash", "min": 0, "max": 0.05}]
+    limits.append({"kind": "concentration", "count": 1, "max": 0.42})
+    portfolio = {"cash": cash, "prices": [130, 70, 45, 20]}
+    answer = optimize(
+        plain([9e-4, 6e-4, 3e-4, 1e-4], 1e-4 * np.eye(4), limits, portfolio=portfolio)
+    )
+    assert np.linalg.norm(answer["weights"], 3) == pytest.approx(0.42)
+    assert 0.4 < np.linalg.norm(answer["rounded"]["weights"], 3) <= 0.42 + 1e-12
+    assert answer["rounded"]["verdict"] == "within_limits"

@@ -105,7 +105,7 @@ def test_a_floor_does_not_force_a_purchase_that_nothing_can_pay_for():
     assert (signed(request, answer), answer["rounded"]["verdict"]) == ([0, 300, 600], "breach")
 
 
-def test_a_remainder_that_one_dear_lot_excuses_is_warned_of():
+def test_a_remainder_that_one_dear_lot_allows_is_warned_of():
     limits = [LONG_ONLY | {"max": 0.5}, INVESTED]
     answer = optimize(tracker(0.5, 1e-4 * np.eye(2), limits, cash=9e4, prices=[6e5, 100]))
     assert answer["rounded"]["verdict"] == "cash_remainder"
@@ -135,7 +135,7 @@ def test_what_the_target_closes_or_leaves_alone_is_not_traded_for_a_trifle():
     assert answer["rounded"]["shares"][4] == 0
 
 
-def test_dear_shares_stand_in_for_each_other():
+def test_dear_shares_substitute_for_each_other():
     """Each dear share is over twice its target, so rounding each alone buys none of them."""
     prices = [410, 420, 430, 440, 450, 70]
     request = tracker(1 / 6, 1e-4 * (np.eye(6) + 2), cash=1000, prices=prices)
@@ -185,7 +185,9 @@ def test_seeded_accounts(flavour):
 
 
 def test_the_exact_search_alone_keeps_the_limits(monkeypatch):
-    monkeypatch.setattr(rounding.Search, "repair", lambda self, *_, **__: not self.standing()[0])
+    monkeypatch.setattr(
+        rounding.LocalSearch, "repair", lambda self, *_, **__: not self.shortfall_and_loss()[0]
+    )
     for seed, audit, answer in solved_accounts(range(100, 125)):
         if answer["rounded"]["verdict"] == "breach":
             assert audit.exact_orders(np.array(answer["weights"])) is None, seed

@@ -1,76 +1,118 @@
 """Every sum that the objective or a limit depends on, and how a changed order changes it.
 
-The sums are the columns of one vector: those of assets' own terms, then variances, then sums of
-the largest positions, then the violations of many groups, then linear sums.
+The local search judges many moves at each step, so it updates these sums and does not evaluate the
+forms afresh. They are the columns of one vector, in this order: the sums that separate by asset,
+variances, sums of the largest positions, the total violation of each block of groups, and linear
+sums. For a covariance C, a step d in the weight of asset i adds
+
+    d (2 (C x)_i + d C_ii),    with x = w - origin
+
+to a variance, which costs O(k) once the exposures to the factors are known.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from service.construction.orders.grid import Grid, Moves
-from service.construction.orders.groups import outside, violation_changes
-from service.model import forms
+from service.construction.orders.grid import SLACK, Moves, OrderGrid
+from service.model import forms, limits
+from service.model.account import cash_weight_changes
 from service.model.arrays import Indices, Matrix, Vector
 from service.model.problem import Problem
-from service.model.program import INTERNAL, Program, Row
+from service.model.program import INTERNAL, Block, Program, Row
 
-OWN_LOSS, OWN_MISS, GROSS_CASH, NET_CASH = range(4)
-# Where the objective is flat, this share of its typical slope keeps weights near the target.
-_PULL = 1e-4
+# The first four columns are always the same.
+SEPARABLE_LOSS = 0  # the part of minus the objective that separates by asset
+ASSET_VIOLATION = 1  # how far the weights are, in all, outside their assets' own hard limits
+GROSS_CASH = 2  # the cash weight before trading costs are paid
+NET_CASH = 3  # the cash weight after they are paid
+# This times the objective's scale times |w - target|^2 is added to the loss. It keeps weights near
+# the target where the objective is flat, and is too small to outweigh a real difference.
+_REGULARISATION = 1e-4
+
+
+class Treatment(Enum):
+    """How the rounding follows the value of a form as orders change."""
+
+    LINEAR = auto()  # by its coefficients
+    SEPARABLE = auto()  # by its `terms`, one for each asset
+    VARIANCE = auto()  # by the exposures to its risk model's factors
+    LARGEST = auto()  # by sorting the weights
+    TANGENT = auto()  # not at all: `approximation.py` first puts tangents in its place
+
+
+TREATMENTS: forms.FormTable[Treatment] = forms.FormTable(
+    {
+        forms.Linear: Treatment.LINEAR,
+        forms.SeparableSum: Treatment.SEPARABLE,
+        forms.PiecewiseLinear: Treatment.SEPARABLE,
+        forms.TradeCosts: Treatment.SEPARABLE,
+        forms.Risk: Treatment.VARIANCE,
+        forms.SumOfLargest: Treatment.LARGEST,
+        forms.Nonseparable: Treatment.TANGENT,
+    }
+)
 
 
 class RiskColumns(NamedTuple):
+    """The two columns from which one worst-case risk follows."""
+
     form: forms.Risk
     variance: int
     robust: int  # the sum of volatility times size
 
     def worst_variance(self, values: Matrix) -> Vector:
+        """variance + uncertainty * robust^2, for `values` of shape (..., columns)."""
         robust = self.form.uncertainty * values[..., self.robust] ** 2
         return np.maximum(values[..., self.variance], 0) + robust
 
 
 @dataclass(frozen=True)
-class Position:
+class OrderState:
     """One order per asset, and what follows from them."""
 
-    lots: Vector
-    weights: Vector
-    terms: Matrix  # (n, sums of own terms)
-    exposures: list[Vector]  # to the risk model's root, for each risk
+    lots: Vector  # (n,) the orders, in lots
+    weights: Vector  # (n,)
+    terms: Matrix  # (n, separable columns): each asset's part of those sums
+    exposures: list[Vector]  # for each risk, G'(w - origin), where its covariance is GG' + D
     groups: list[Vector]  # the sums of each block
-    values: Vector
+    values: Vector  # (columns,) every tracked sum
 
 
 class Measures:
-    def __init__(self, problem: Problem, program: Program, grid: Grid, cash: float) -> None:
-        """`cash` is that before trading, as a fraction of value."""
+    """Lays out the columns for one program, and computes their values and changes."""
+
+    def __init__(self, problem: Problem, program: Program, grid: OrderGrid, cash: float) -> None:
+        """`cash` is that before trading, as a fraction of value. Rows that go by tangents must
+        have been replaced already."""
         self._problem, self._program, self.grid, self._cash = problem, program, grid, cash
         self.centres, self.blocks = program.centres, program.blocks
-        self._trading = problem.costs.of_trading(problem.holdings)
+        self._trading = limits.TradingCost().form(problem)
+        self._objective_terms: list[tuple[Any, float]] = [
+            term for term in program.objective_terms if TREATMENTS[term.form] is Treatment.SEPARABLE
+        ]
         self.counts = [
             (form, float(limit.lower), float(limit.upper))
-            for limit, form in zip(problem.limits, problem.limit_forms, strict=True)
-            if isinstance(form, forms.NonzeroCount)
+            for _, limit, form in problem.limits_of(forms.NonzeroCount)
         ]
-        rows = [row.form for row in program.rows if not self.is_cash(row)]
+        treated: dict[Treatment, list[Any]] = {treatment: [] for treatment in Treatment}
+        for row in program.rows:
+            if not self.is_cash(row):
+                treated[TREATMENTS[row.form]].append(row.form)
+        assert not treated[Treatment.TANGENT], "`about_target` replaces these"
         risks = list(program.risks.values())
         robust = [
             forms.SeparableSum(risk.model.volatility, risk.centre, risk.origin) for risk in risks
         ]
-        self._sums: list[forms.SeparableSum | forms.PiecewiseLinear | forms.NonzeroCount] = [
-            *robust
-        ]
-        self._sums += [
-            form for form in rows if isinstance(form, forms.SeparableSum | forms.PiecewiseLinear)
-        ]
-        self._sums += [form for form, _, _ in self.counts]
-        self.largest = [form for form in rows if isinstance(form, forms.SumOfLargest)]
-        linear = [form for form in rows if isinstance(form, forms.Linear)]
-        order = [*self._sums, *risks, *self.largest, *(x.form for x in self.blocks), *linear]
+        counted = [form for form, _, _ in self.counts]
+        self._separable = [*robust, *treated[Treatment.SEPARABLE], *counted]
+        self.largest: list[forms.SumOfLargest] = treated[Treatment.LARGEST]
+        linear: list[forms.Linear] = treated[Treatment.LINEAR]
+        order = [*self._separable, *risks, *self.largest, *(x.form for x in self.blocks), *linear]
         self._columns = {id(form): column for column, form in enumerate(order, NET_CASH + 1)}
-        self.own_count = NET_CASH + 1 + len(self._sums)
+        self.separable_count = NET_CASH + 1 + len(self._separable)
         self.size = NET_CASH + 1 + len(order)
         self.risks = {
             risk.key: RiskColumns(risk, self._columns[id(risk)], self._columns[id(sizes)])
@@ -80,7 +122,8 @@ class Measures:
         coefficients = np.array([form.coefficients for form in linear]).reshape(-1, problem.size)
         self._coefficients = np.ascontiguousarray(coefficients.T)
         self._constants = np.array([form.constant for form in linear])
-        self._fee_shares = {OWN_LOSS: problem.objective.trade_scale, NET_CASH: -1.0} | {
+        # Fixed fees are in no form, so they are added to each column that counts trading costs.
+        self._fee_coefficients = {SEPARABLE_LOSS: problem.objective.trade_scale, NET_CASH: -1.0} | {
             self.column(row.form): 1.0 for row in program.rows if self._kind(row) == "trading_cost"
         }
 
@@ -88,44 +131,48 @@ class Measures:
         return self._kind(row) == "cash"
 
     def _kind(self, row: Row) -> str:
-        """The fee on borrowing is the only row that the caller did not write."""
+        """The kind of the row's limit. The only row that the caller did not write is the fee on
+        borrowing, which is a soft floor on cash."""
         return "cash" if row.limit == INTERNAL else self._problem.limits[row.limit].quantity.kind
 
     def column(self, form: forms.Form) -> int:
+        """The column of a form of this program. A risk has that of its variance."""
         if isinstance(form, forms.Risk):
             return self.risks[form.key].variance
         return self._columns[id(form)]
 
-    def position(self, lots: Vector) -> Position:
-        return self.at(lots, self.grid.weights(self.grid.everyone, lots))
+    def state(self, lots: Vector) -> OrderState:
+        return self.at(lots, self.grid.weights(self.grid.all_assets, lots))
 
-    def at(self, lots: Vector, weights: Vector) -> Position:
+    def at(self, lots: Vector, weights: Vector) -> OrderState:
+        """The state at `weights`, which need not be those of `lots`: the target's are not."""
         exposures = [(weights - r.form.origin) @ r.form.model.root for r in self.risks.values()]
         linear = weights @ self._coefficients + self._constants
-        terms = self._terms(self.grid.everyone, weights)
-        return self._position(lots, weights, terms, exposures, linear)
+        terms = self._asset_terms(self.grid.all_assets, weights)
+        return self._state(lots, weights, terms, exposures, linear)
 
-    def after(self, before: Position, moves: Moves) -> Position:
+    def after(self, before: OrderState, moves: Moves) -> OrderState:
         """With all of `moves` made; they are of different assets."""
         assets = moves.assets
         lots, weights, terms = before.lots.copy(), before.weights.copy(), before.terms.copy()
         lots[assets], weights[assets] = moves.lots, self.grid.weights(*moves)
-        terms[assets] = self._terms(assets, weights[assets])
+        terms[assets] = self._asset_terms(assets, weights[assets])
         steps = weights[assets] - before.weights[assets]
         shifts = (steps @ risk.form.model.root[assets] for risk in self.risks.values())
         exposures = [f + shift for f, shift in zip(before.exposures, shifts, strict=True)]
         linear = before.values[self._linear] + steps @ self._coefficients[assets]
-        return self._position(lots, weights, terms, exposures, linear)
+        return self._state(lots, weights, terms, exposures, linear)
 
-    def changes(self, before: Position, moves: Moves) -> tuple[Vector, Matrix]:
-        """Each move's step in weight, and (moves, sums): what it alone would add."""
+    def changes(self, before: OrderState, moves: Moves) -> tuple[Vector, Matrix]:
+        """For m moves, each one's step in weight (m,), and what it alone would add to each sum
+        (m, columns)."""
         assets, moved = moves.assets, self.grid.weights(*moves)
         steps = moved - before.weights[assets]
         changes = np.empty((assets.size, self.size))
-        changes[:, : self.own_count] = self._terms(assets, moved) - before.terms[assets]
+        changes[:, : self.separable_count] = self._asset_terms(assets, moved) - before.terms[assets]
         np.multiply(self._coefficients[assets], steps[:, None], out=changes[:, self._linear])
         for block, sums in zip(self.blocks, before.groups, strict=True):
-            more = violation_changes(block, sums, assets, before.weights[assets], moved)
+            more = _violation_changes(block, sums, assets, before.weights[assets], moved)
             changes[:, self.column(block.form)] = more
         for risk, exposures in zip(self.risks.values(), before.exposures, strict=True):
             model = risk.form.model
@@ -135,34 +182,29 @@ class Measures:
                 else (model.root @ exposures)[assets]
             )
             specific = model.specific[assets] * (before.weights[assets] - risk.form.origin[assets])
-            own = steps * model.volatility[assets] ** 2
-            changes[:, risk.variance] = steps * (2 * (common + specific) + own)
+            diagonal = steps * model.volatility[assets] ** 2
+            changes[:, risk.variance] = steps * (2 * (common + specific) + diagonal)
         for form in self.largest:
-            sizes = np.append(0.0, np.sort(np.abs(before.weights)))
-            size, cut, next_up = (
-                np.abs(before.weights[assets]),
-                *sizes[[-form.count, -form.count - 1]],
-            )
-            rival = np.where(size >= cut, next_up, cut)
-            changes[:, self.column(form)] = np.maximum(np.abs(moved), rival) - np.maximum(
-                size, rival
+            changes[:, self.column(form)] = _largest_sum_changes(
+                form.count, before.weights, assets, moved
             )
         return steps, changes
 
     def add_covariances(
         self, values: Matrix, first: Indices, second: Indices, steps: Vector
     ) -> None:
-        """To the values after each pair of moves, of the assets `first` by those `second`, add
-        what the two do to variance together. `steps` holds the products of their steps."""
+        """Adds the cross term 2 d_i d_j C_ij of each pair of moves to its variances, in place.
+        `values` has a row for each pair of an asset in `first` and another in `second`, and
+        `steps` holds the products d_i d_j in the same order."""
         for risk in self.risks.values():
             root = risk.form.model.root
             values[:, risk.variance] += 2 * steps * (root[first] @ root[second].T).ravel()
 
-    def _position(
+    def _state(
         self, lots: Vector, weights: Vector, terms: Matrix, exposures: list[Vector], linear: Vector
-    ) -> Position:
+    ) -> OrderState:
         values = np.empty(self.size)
-        values[: self.own_count], values[self._linear] = np.ones(lots.size) @ terms, linear
+        values[: self.separable_count], values[self._linear] = np.ones(lots.size) @ terms, linear
         values[GROSS_CASH : NET_CASH + 1] += self._cash
         for risk, common in zip(self.risks.values(), exposures, strict=True):
             specific = risk.form.model.specific @ (weights - risk.form.origin) ** 2
@@ -171,23 +213,63 @@ class Measures:
             values[self.column(form)] = form.value(weights)
         groups = [block.form.values(weights) for block in self.blocks]
         for block, sums in zip(self.blocks, groups, strict=True):
-            values[self.column(block.form)] = outside(block, sums).sum()
-        return Position(lots, weights, terms, exposures, groups, values)
+            values[self.column(block.form)] = _group_violations(block, sums).sum()
+        return OrderState(lots, weights, terms, exposures, groups, values)
 
-    def _terms(self, assets: Indices, weights: Vector) -> Matrix:
+    def _asset_terms(self, assets: Indices, weights: Vector) -> Matrix:
+        """What each of m `assets`, at its entry of `weights`, contributes to the sums that
+        separate by asset: (m, separable columns)."""
         program, grid = self._program, self.grid
-        trades = weights - grid.held[assets]
+        trades = weights - grid.holdings[assets]
         loss = program.separable.values(weights, assets) + program.penalties(weights, assets)
-        loss += _PULL * program.scale * (weights - grid.target[assets]) ** 2
-        terms = np.empty((assets.size, self.own_count))
-        terms[:, OWN_LOSS] = loss
-        terms[:, OWN_MISS] = grid.misses(assets, weights) if grid.stranded.any() else 0.0
-        terms[:, GROSS_CASH] = -trades
-        terms[:, NET_CASH] = -trades - self._trading.terms(weights, assets)
-        for column, form in enumerate(self._sums, NET_CASH + 1):
+        for form, coefficient in self._objective_terms:
+            loss += coefficient * form.terms(weights, assets)
+        loss += _REGULARISATION * program.scale * (weights - grid.target[assets]) ** 2
+        terms = np.empty((assets.size, self.separable_count))
+        terms[:, SEPARABLE_LOSS] = loss
+        terms[:, ASSET_VIOLATION] = (
+            grid.violations(assets, weights) if grid.infeasible.any() else 0.0
+        )
+        terms[:, GROSS_CASH] = proceeds = cash_weight_changes(trades)
+        terms[:, NET_CASH] = proceeds - self._trading.terms(weights, assets)
+        for column, form in enumerate(self._separable, NET_CASH + 1):
             terms[:, column] = form.terms(weights, assets)
         if self._problem.costs.fixed is not None:
             fees = self._problem.costs.fees(trades, assets)
-            for column, share in self._fee_shares.items():
-                terms[:, column] += share * fees
+            for column, coefficient in self._fee_coefficients.items():
+                terms[:, column] += coefficient * fees
         return terms
+
+
+def _largest_sum_changes(count: int, weights: Vector, assets: Indices, moved: Vector) -> Vector:
+    """What moving each of `assets` alone to `moved` adds to the sum of the `count` largest |w|.
+
+    An asset contributes the larger of its size and its rival's: the `count`-th largest of the rest.
+    """
+    sizes = np.append(0.0, np.sort(np.abs(weights)))
+    last_in, first_out = sizes[-count], sizes[-count - 1]
+    size = np.abs(weights[assets])
+    rival = np.where(size >= last_in, first_out, last_in)
+    changes: Vector = np.maximum(np.abs(moved), rival) - np.maximum(size, rival)
+    return changes
+
+
+def _group_violations(
+    block: Block, values: Vector, groups: Indices | slice = slice(None)
+) -> Vector:
+    """How far the sums `values` of these groups are outside their bounds, as weights."""
+    excess = np.maximum(values - block.upper[groups], block.lower[groups] - values)
+    return np.where(excess > SLACK, excess, 0.0)
+
+
+def _violation_changes(
+    block: Block, values: Vector, assets: Indices, before: Vector, after: Vector
+) -> Vector:
+    """What each asset's move alone, from the weight `before` to `after`, adds to the block's
+    total violation. `values` holds the present sum of every group."""
+    groups = block.form.members[assets]
+    now, shift = values[groups], block.form.terms(after, assets) - block.form.terms(before, assets)
+    changes: Vector = _group_violations(block, now + shift, groups) - _group_violations(
+        block, now, groups
+    )
+    return changes * (groups >= 0)

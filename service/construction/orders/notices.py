@@ -1,4 +1,6 @@
-"""What a desk should know of its orders before sending them."""
+"""The warnings that a desk should read before it sends orders: the limits that they miss, and
+what whole lots cost against the target. All are worked out from the fill, and not from the
+search."""
 
 from math import sqrt
 
@@ -12,21 +14,33 @@ from service.model.arrays import Vector, names_where
 from service.model.evaluation import Evaluation
 from service.model.notice import Notice
 from service.model.problem import Problem
+from service.model.program import HARD_TOLERANCE
 from service.model.wording import how_missed, label, labels, percent
 
-# Lots are costly if they lose this share of the objective, and the loss is not negligible.
+# Lots are costly if they lose this share of the objective, and the loss is not negligible. Most
+# roundings lose something, so a much lower share would warn of them all.
 _COSTLY = 0.05
-# Of a typical asset's volatility: as tracking error and as return, or about 0.5% and 0.05% a year.
-_NOTABLE_RISK, _NOTABLE_RETURN = 0.02, 1e-4
-_NOTABLE_DISTANCE = 0.01  # the relative distance of weights that are each a tenth off
+# What is not negligible, as tracking error, in a typical asset's volatility: about 0.5% a year.
+_NOTABLE_RISK = 0.02
+# The same as a return: about 0.05% a year.
+_NOTABLE_RETURN = 1e-4
+# The same as a relative distance: that of weights which are each a tenth off.
+_NOTABLE_DISTANCE = 0.01
+# Of value. More idle cash than this changes the portfolio, even where the verdict allows it.
 _LARGE_REMAINDER = 0.05
-_DUST = 1e-6  # a target below this is none
+# A target or a difference below this weight is too small to be worth a notice.
+_NEGLIGIBLE_WEIGHT = 1e-6
+# Of value. Negative cash of less than this is rounding error.
+_LEAST_OVERDRAFT = 1e-12
+# In lots. An order this near a whole number differs from it only by rounding error.
+_WHOLE_LOTS = 1e-6
 
 
 def order_notices(
     problem: Problem, account: Account, optimum: Optimum, fill: Fill, cut_short: bool
 ) -> list[Notice]:
-    """`cut_short` says that the time limit ended the search for these orders."""
+    """All warnings about a request's orders. `cut_short` says that the time limit ended the
+    search for them."""
     notices = []
     if cut_short:
         message = (
@@ -42,7 +56,7 @@ def order_notices(
         )
         notices.append(Notice("orders_breach", message, "/portfolio/lot_size"))
     missed = sorted(fill.breaches + fill.remainders)
-    notices += [_miss(problem, account, fill, index, cut_short) for index in missed]
+    notices += [_missed_limit(problem, account, fill, index, cut_short) for index in missed]
     notices += _inferred_counts(problem, account, fill)
     return notices + lot_notices(problem, account, optimum.weights, fill, optimum.evaluation)
 
@@ -57,25 +71,28 @@ def lot_notices(
         *_large_remainder(fill),
         *_uninvested(target, fill),
         *_oversized_lots(problem, account, target, fill),
-        *(_cost(problem, ideal, fill) if ideal else ()),
+        *(_costly_lots(problem, ideal, fill) if ideal else ()),
     ]
 
 
-def _miss(problem: Problem, account: Account, fill: Fill, index: int, cut_short: bool) -> Notice:
+def _missed_limit(
+    problem: Problem, account: Account, fill: Fill, index: int, cut_short: bool
+) -> Notice:
+    """Says by how much the hard limit at `index` is missed, and the likeliest remedy."""
     limit, state = problem.limits[index], fill.evaluation.limits[index]
     side = 1 if np.all(state.value > limit.upper) else -1
     field = limit.source.field(side)
     amount = f"{state.violation * field.scale:.6g}" + " a year" * field.annual
     if state.asset_violations is not None:
         amount += f", most for {problem.assets[int(state.asset_violations.argmax())]!r}"
-    elif limit.quantity.kind == "cash":
+    elif index in problem.cash_limits:
         amount += f", or {state.violation * account.value:,.2f} in currency"
     else:
         amount += f", {how_missed(problem, limit, state)}"
     remedy = "Widen it, or use smaller lots."
     if cut_short:
         remedy = "Time ran out, so raise options.time_limit_seconds before you widen it."
-    elif limit.quantity.kind == "cash" and fill.cash < min(limit.lower, 0):
+    elif index in problem.cash_limits and fill.cash < min(limit.lower, 0):
         remedy = "Cash is overdrawn, and the assets' own limits allow no more sales. Widen those."
     elif state.violation <= 2 * fill.evaluation.trading_cost:
         remedy = "The target leaves no room for whole lots and for paying trading costs. Widen it."
@@ -87,9 +104,10 @@ def _miss(problem: Problem, account: Account, fill: Fill, index: int, cut_short:
 
 
 def _overdraft(problem: Problem, target: Vector, fill: Fill) -> list[Notice]:
-    """One that the target does not have, and that no hard cash floor speaks of."""
-    floors = (x for x in problem.limits if x.quantity.kind == "cash" and x.lower > -np.inf)
-    if fill.cash > -1e-12 or target.sum() > 1 + 1e-9 or any(not x.soft for x in floors):
+    """Warns of an overdraft that the target does not have, unless a hard floor on cash reports
+    it."""
+    has_hard_floor = any(x.lower > -np.inf and not x.soft for x in problem.cash_limits.values())
+    if fill.cash > -_LEAST_OVERDRAFT or cash_weight(target) < -HARD_TOLERANCE or has_hard_floor:
         return []
     message = (
         f"The orders overdraw cash by {-fill.cash_after:,.2f}, to keep the hard limits. Add a hard "
@@ -99,7 +117,8 @@ def _overdraft(problem: Problem, target: Vector, fill: Fill) -> list[Notice]:
 
 
 def _large_remainder(fill: Fill) -> list[Notice]:
-    """The verdict allows for the dearest lot, however dear that is."""
+    """Warns of a large remainder of cash, since the verdict allows for the dearest lot however
+    dear that is."""
     miss = max((fill.evaluation.limits[index].violation for index in fill.remainders), default=0.0)
     if miss <= _LARGE_REMAINDER:
         return []
@@ -111,7 +130,7 @@ def _large_remainder(fill: Fill) -> list[Notice]:
 
 
 def _uninvested(target: Vector, fill: Fill) -> list[Notice]:
-    """As `_large_remainder`, where no hard cap on cash is there to be missed."""
+    """Warns of much more cash than the target has, where no limit on cash reports a remainder."""
     wanted = cash_weight(target)
     if fill.remainders or fill.cash - wanted <= _LARGE_REMAINDER:
         return []
@@ -124,10 +143,11 @@ def _uninvested(target: Vector, fill: Fill) -> list[Notice]:
 
 
 def _inferred_counts(problem: Problem, account: Account, fill: Fill) -> list[Notice]:
+    """Warns of closing orders for fractions of a share, where shares were inferred from weights."""
     if not account.inferred:
         return []
     lots = fill.orders / account.lot_sizes
-    odd = (np.abs(lots - np.round(lots)) > 1e-6) & (fill.orders != np.round(fill.orders))
+    odd = (np.abs(lots - np.round(lots)) > _WHOLE_LOTS) & (fill.orders != np.round(fill.orders))
     if not (names := names_where(problem.assets, odd)):
         return []
     message = (
@@ -138,9 +158,12 @@ def _inferred_counts(problem: Problem, account: Account, fill: Fill) -> list[Not
 
 
 def _oversized_lots(problem: Problem, account: Account, target: Vector, fill: Fill) -> list[Notice]:
-    sizes, lots = np.abs(target), account.lot_sizes * account.prices / account.value
-    traded = np.abs(fill.weights - target) > _DUST
-    over = np.flatnonzero((sizes > _DUST) & (lots > sizes) & traded & (problem.holdings == 0))
+    """Warns of new positions whose whole target is less than one lot."""
+    sizes, lots = np.abs(target), account.weights_of(account.lot_sizes)
+    missed = np.abs(fill.weights - target) > _NEGLIGIBLE_WEIGHT
+    over = np.flatnonzero(
+        (sizes > _NEGLIGIBLE_WEIGHT) & (lots > sizes) & missed & (problem.holdings == 0)
+    )
     if not over.size:
         return []
     over = over[np.argsort(-sizes[over], kind="stable")]
@@ -154,19 +177,20 @@ def _oversized_lots(problem: Problem, account: Account, target: Vector, fill: Fi
     return [Notice("lot_exceeds_target", message, "/portfolio/lot_size")]
 
 
-def _cost(problem: Problem, ideal: Evaluation, fill: Fill) -> list[Notice]:
+def _costly_lots(problem: Problem, ideal: Evaluation, fill: Fill) -> list[Notice]:
+    """Warns if the orders' objective is notably worse than the target's, which `ideal` gives."""
     rounded = fill.evaluation
     loss, volatility = ideal.objective - rounded.objective, problem.risk.typical_volatility
     squared = (_NOTABLE_RISK * volatility) ** 2
-    notables = {"min_variance": squared, "hierarchical": squared, "max_sharpe": _NOTABLE_RETURN}
+    thresholds = {"min_variance": squared, "hierarchical": squared, "max_sharpe": _NOTABLE_RETURN}
     if problem.objective.distance == "relative":
-        notables["hierarchical"] = _NOTABLE_DISTANCE
-    notable = notables.get(problem.objective.kind, _NOTABLE_RETURN * volatility)
-    costly = loss > max(_COSTLY * abs(ideal.objective), notable)
+        thresholds["hierarchical"] = _NOTABLE_DISTANCE
+    threshold = thresholds.get(problem.objective.kind, _NOTABLE_RETURN * volatility)
+    costly = loss > max(_COSTLY * abs(ideal.objective), threshold)
     if not (costly or problem.objective.seeks_return):
         # The cost of trading, which lots barely change, can dwarf the risk that they do change.
         wanted, got = (_before_costs(problem, figures) for figures in (ideal, rounded))
-        costly = loss > 0 and wanted - got > max(_COSTLY * abs(wanted), notable)
+        costly = loss > 0 and wanted - got > max(_COSTLY * abs(wanted), threshold)
     if not costly:
         return []
     what = "tracking error" if problem.objective.active else "risk"

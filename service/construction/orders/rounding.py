@@ -1,32 +1,37 @@
-"""Round target weights to orders in whole lots.
+"""Rounds target weights to orders in whole lots: a heuristic for the rebalance as an integer
+program.
 
 The first pass stays near the target. Each asset starts at the nearest order that its own limits
-allow. A local search repairs the other hard limits, and a mixed-integer program settles what it
-cannot. The search then improves the objective within them.
+allow (`grid.py`). A local search (`search.py`) repairs the other hard limits, and a mixed-integer
+program (`exact.py`) repairs what it cannot. The search then improves the objective within them
+(`improvement.py`).
 
-That pass is quick because it restricts the problem: it tightens the tangents to a limit on
-scenarios, lets no other holdings be large than the target's, and moves each order by a few lots.
-So it can miss a limit that other orders keep. A second pass then solves the mixed-integer program
-without those restrictions.
+That pass is quick because it restricts the problem: it tightens the tangents to a nonseparable
+limit, lets no other holdings be large than the target's (`approximation.py`), and moves each order
+by a few lots. So it can miss a limit that other orders keep. A second pass then solves the
+mixed-integer program without those restrictions.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from service.construction.optimum import Solved
-from service.construction.orders.caps import Cap, caps_of
+from service.construction.orders.approximation import (
+    ApproximatedLimits,
+    about_target,
+    cutting_planes,
+    with_few_groups_as_rows,
+    with_large_holdings_as_in,
+    with_tax_terms,
+)
 from service.construction.orders.fill import Fill, fill
-from service.construction.orders.grid import Grid
-from service.construction.orders.groups import with_few_groups_as_rows
+from service.construction.orders.grid import OrderGrid
 from service.construction.orders.improvement import Improvement
 from service.construction.orders.measures import Measures
-from service.construction.orders.nonconvex import with_large_holdings_as_in, with_tax_terms
 from service.construction.orders.ranking import Level, Ranking
-from service.construction.orders.search import Search
-from service.construction.orders.tangents import about_target, cuts
+from service.construction.orders.search import LocalSearch
 from service.deadline import Deadline
 from service.model.account import Account
 from service.model.arrays import Indices, Mask, Vector
@@ -34,32 +39,40 @@ from service.model.problem import Problem
 from service.model.program import Program
 from service.model.translation import to_program
 
-_MOST_EXACT = 80  # assets that the mixed-integer program may move
-_MOST_FOR_EQUALITIES = 12  # with more, meeting one exactly is a hopeless sum of subsets
-_MOST_CUTS = 8  # roundings, for a limit on scenarios that is only known by its tangents
-_REACH = 4  # how far it may move each, in multiples of the dearest lot or of the miss
+# Assets that the mixed-integer program may move. With this many a solve takes some seconds.
+_MOST_MIXED_INTEGER = 80
+# Meeting an equality in whole lots is a subset-sum problem, which is hopeless with more assets.
+_MOST_FOR_EQUALITIES = 12
+# Rounds of cutting planes. Each is a whole rounding, and tightened cuts need only a few.
+_MOST_CUTS = 8
+# How far the first pass's program may move an order, in multiples of the dearest lot or of the
+# largest violation. A larger radius finds more, and gives the program more runs.
+_RADIUS = 4
+# Of the time that is left, for one mixed-integer search. The rest is for the steps after it.
+_TIME_SHARE = 0.5
 
 # The second pass.
 _FEW_ASSETS = 12  # up to here, the only orders within the limits may be far from the target
-_WIDE_REACH = 2.0  # as a weight: from a long of the whole account to a short of it
+_WIDE_RADIUS = 2.0  # as a weight: from a long of the whole account to a short of it
 # Shared among the assets, so that the program stays small. Over a run of one lot a curved sum,
-# such as market impact, is exact; 3 to 5 assets get 20 or more such runs either side.
+# such as market impact, is exact; 3 to 5 assets get 20 or cuts such runs either side.
 _SINGLE_LOTS = 100
-# Solves times assets, since a solve takes longer with more: 80 solves of 5 assets, or 5 of 80.
+# Solves times assets, since a solve takes longer with cuts: 80 solves of 5 assets, or 5 of 80.
 _SOLVES_TIMES_ASSETS = 400
 
 
 def round_to_lots(
     problem: Problem, account: Account, target: Vector, solved: Solved | None, deadline: Deadline
 ) -> Vector:
-    """Signed orders in shares. `solved` is the solve that gave the target, if one did."""
+    """Signed orders (n,) in shares, for the weights `target` (n,). `solved` is the solve that
+    gave the target, if one did. The orders may miss limits: `fill` gives the verdict on them."""
     program = with_tax_terms(problem, to_program(problem))
     if solved is not None:
         # For a Sharpe ratio, this aversion makes the program agree with it near the target.
         program = replace(program, risk_aversion=solved.program.risk_aversion)
-    task = _Task(problem, account, target, solved, program, deadline)
-    orders, settled = _near_target(task)
-    if settled or (found := _anywhere(task, orders)) is None:
+    task = _Task(problem, account, target, solved, program=program, deadline=deadline)
+    orders, settled = _first_pass(task)
+    if settled or (found := _second_pass(task, orders)) is None:
         return orders
     return min(orders, found, _improved(task, found), key=lambda x: _rank(task.fill(x)))
 
@@ -76,20 +89,21 @@ class _Task:
     deadline: Deadline
 
     @cached_property
-    def caps(self) -> list[Cap]:
-        return caps_of(self.problem)
+    def approximated(self) -> ApproximatedLimits:
+        return ApproximatedLimits.of(self.problem)
 
     @property
-    def retried_from(self) -> Level | None:
-        """The least miss that is worth a second pass, if any is.
+    def second_pass_level(self) -> Level | None:
+        """The lowest level at which a miss is worth a second pass, or None if no miss is.
 
-        The first pass can fail because it tightened `caps`, or because few assets leave it little
-        choice. A remainder of cash is common and harmless, so it takes both reasons.
+        The first pass can fail because it tightened the `approximated` limits, or because few
+        assets leave it little choice. A remainder of cash is common and harmless, so it takes both
+        reasons.
         """
         few = self.problem.size <= _FEW_ASSETS
-        if self.caps and few:
+        if self.approximated and few:
             return Level.REMAINDER
-        return Level.BREACH if self.caps or few else None
+        return Level.BREACH if self.approximated or few else None
 
     def model(self, large_in: Vector | None) -> tuple[Program, Vector]:
         """The program that the local search measures, and its rows' duals. Only what is large in
@@ -100,81 +114,88 @@ class _Task:
         return with_few_groups_as_rows(about_target(program, self.solved, self.target), self.solved)
 
     def measures(self, model: Program) -> Measures:
-        grid = Grid(self.problem, model, self.account, self.target)
+        grid = OrderGrid(self.problem, model, self.account, self.target)
         return Measures(self.problem, model, grid, self.account.cash / self.account.value)
 
     def weights(self, orders: Vector) -> Vector:
-        return self.problem.holdings + orders * self.account.prices / self.account.value
+        return self.problem.holdings + self.account.weights_of(orders)
 
     def fill(self, orders: Vector) -> Fill:
         return fill(self.problem, self.account, orders)
 
 
-def _near_target(task: _Task) -> tuple[Vector, bool]:
+def _first_pass(task: _Task) -> tuple[Vector, bool]:
     """The first pass: its orders, and whether they are known to need no second pass."""
     model, duals = task.model(large_in=task.target)
     tries: list[Vector] = []
     for _ in range(_MOST_CUTS):
         rounding = _round(task.measures(model), model, duals, task.deadline)
         tries.append(rounding.orders)
-        more = cuts(task.program, model, task.weights(rounding.orders))
-        if not more or task.deadline.expired():
+        cuts = cutting_planes(task.program, model, task.weights(rounding.orders))
+        if not cuts or task.deadline.expired():
             break
-        tighter = {cut.limit: cut.upper for cut in more}
+        # A cut's tighter bound also applies to the earlier tangents of its limit.
+        tighter = {cut.limit: cut.upper for cut in cuts}
         rows = (row._replace(upper=tighter.get(row.limit, row.upper)) for row in model.rows)
-        model, duals = replace(model, rows=(*rows, *more)), np.append(duals, [0.0] * len(more))
+        model, duals = replace(model, rows=(*rows, *cuts)), np.append(duals, [0.0] * len(cuts))
     if len(tries) > 1:
-        return min(tries, key=lambda x: _breach(task.fill(x))), False
-    level = task.retried_from
-    return tries[0], level is None or not (more or rounding.missed_up_from(level))
+        return min(tries, key=lambda x: _breach_size(task.fill(x))), False
+    level = task.second_pass_level
+    return tries[0], level is None or not (cuts or rounding.misses_at_least(level))
 
 
-def _breach(filled: Fill) -> tuple[int, float]:
+def _breach_size(filled: Fill) -> tuple[int, float]:
+    """How many hard limits are breached, and the sum of their violations."""
     return len(filled.breaches), sum(filled.evaluation.limits[i].violation for i in filled.breaches)
 
 
 def _rank(filled: Fill) -> tuple[float, ...]:
     """Least is best: breaches count first, then remainders of cash, then the objective."""
-    return *_breach(filled), len(filled.remainders), -filled.evaluation.objective
+    return *_breach_size(filled), len(filled.remainders), -filled.evaluation.objective
 
 
 def _round(measures: Measures, model: Program, duals: Vector, deadline: Deadline) -> "_Rounding":
+    """Rounds, repairs and improves, for one model. If cash stays overdrawn, it starts again
+    without the purchases that assets' own limits force."""
     grid = measures.grid
     rounding = _Rounding(measures, model, duals, grid.nearest, deadline)
     rounding.keep_limits()
-    if rounding.missed_up_from(Level.OVERDRAFT) and (start := grid.spare_purchases()) is not None:
+    if (
+        rounding.misses_at_least(Level.OVERDRAFT)
+        and (start := grid.relax_forced_purchases()) is not None
+    ):
         rounding = _Rounding(measures, model, duals, start, deadline)
         rounding.keep_limits()
     rounding.improve()
     return rounding
 
 
-def _anywhere(task: _Task, orders: Vector) -> Vector | None:
+def _second_pass(task: _Task, orders: Vector) -> Vector | None:
     """The second pass: orders that keep limits which `orders` miss, or None if it finds none."""
     if (verdict := task.fill(orders).verdict) == "within_limits" or task.deadline.expired():
         return None
-    if verdict == "cash_remainder" and task.retried_from != Level.REMAINDER:
+    if verdict == "cash_remainder" and task.second_pass_level != Level.REMAINDER:
         return None
     model, duals = task.model(large_in=None)
     measures = task.measures(model)
-    grid, caps = measures.grid, task.caps
+    grid, approximated = measures.grid, task.approximated
     lots = grid.lots_of(orders)
-    start = np.where(grid.allows(grid.everyone, lots), lots, grid.nearest)
+    start = np.where(grid.allows(grid.all_assets, lots), lots, grid.nearest)
     rounding = _Rounding(measures, model, duals, start, task.deadline)
-    if verdict == "breach" and not rounding.search_widely(Level.BREACH, caps):
+    if verdict == "breach" and not rounding.search_widely(Level.BREACH, approximated):
         if not grid.bars_new_shorts:
             return None
         grid.allow_new_shorts()
-        return rounding.orders if rounding.search_widely(Level.BREACH, caps) else None
-    mended = verdict == "breach"
-    if rounding.missed_up_from(Level.REMAINDER):
-        mended |= rounding.search_widely(Level.REMAINDER, caps)
-    return rounding.orders if mended else None
+        return rounding.orders if rounding.search_widely(Level.BREACH, approximated) else None
+    repaired = verdict == "breach"
+    if rounding.misses_at_least(Level.REMAINDER):
+        repaired |= rounding.search_widely(Level.REMAINDER, approximated)
+    return rounding.orders if repaired else None
 
 
 def _improved(task: _Task, orders: Vector) -> Vector:
-    """Improve the second pass's orders by local search. If that breaks a limit on scenarios, add
-    the tangent there and start again. The last try may still break it."""
+    """Improves the second pass's orders by local search. If that breaks a limit that goes by
+    tangents, it adds the tangent there and starts again. The last try may still break it."""
     model, duals = task.model(large_in=task.weights(orders))
     for attempt in range(_MOST_CUTS):
         measures = task.measures(model)
@@ -182,97 +203,113 @@ def _improved(task: _Task, orders: Vector) -> Vector:
         rounding.improve()
         # True tangents lose no good orders; tightened ones get within the limit sooner.
         tightened = attempt >= _MOST_CUTS // 2
-        more = cuts(task.program, model, task.weights(rounding.orders), tightened)
-        if not more or task.deadline.expired():
+        cuts = cutting_planes(task.program, model, task.weights(rounding.orders), tightened)
+        if not cuts or task.deadline.expired():
             break
-        model = replace(model, rows=(*model.rows, *more))
-        duals = np.append(duals, [0.0] * len(more))
+        model = replace(model, rows=(*model.rows, *cuts))
+        duals = np.append(duals, [0.0] * len(cuts))
     return rounding.orders
 
 
 class _Rounding:
+    """The search on one model, from the orders `start` (n,) in lots."""
+
     def __init__(
         self, measures: Measures, program: Program, duals: Vector, start: Vector, deadline: Deadline
     ) -> None:
         self.grid = grid = measures.grid
         self._measures, self._program, self._deadline = measures, program, deadline
         self._ranking = Ranking(measures, program, duals)
-        self._search = Search(measures, self._ranking, measures.position(start), deadline)
+        self._search = LocalSearch(measures, self._ranking, measures.state(start), deadline)
         # Assets that were to be closed, or not to trade, are the last resort.
-        self._groups = (grid.free, grid.everyone)
+        self._asset_sets = (grid.traded, grid.all_assets)
 
     @property
     def orders(self) -> Vector:
-        return self.grid.orders_of(self._search.position.lots)
+        return self.grid.orders_of(self._search.state.lots)
 
-    def missed_up_from(self, level: Level) -> bool:
-        """Whether a range of this level or a higher one is missed, but for an equality of cash."""
-        return bool((self._missed() & self._wanted(level)).any())
+    def misses_at_least(self, level: Level) -> bool:
+        """Whether a range of this level or a higher one is missed, apart from an equality of
+        cash."""
+        return bool((self._missed() & self._ranges_from(level)).any())
 
     def keep_limits(self) -> None:
+        """Repairs the hard limits, by local search and then by the mixed-integer program. If
+        they cannot all be kept, it ranks them by level, and as a last resort allows new short
+        positions."""
         ranking, search = self._ranking, self._search
         if not self._missed().any():
             return
-        ranking.forgive(ranking.equalities & self._missed())
-        search.repair(*self._groups)
-        if self._settle(self._wanted(Level.REMAINDER)) and search.repair(*self._groups):
+        ranking.loosen(ranking.equalities & self._missed())
+        search.repair(*self._asset_sets)
+        if self._repair_exactly(self._ranges_from(Level.REMAINDER)) and search.repair(
+            *self._asset_sets
+        ):
             return
-        ranking.forgive(self._missed() & (ranking.widths < ranking.typical_lot))
+        # The limits could not all be kept, so the lower levels give way.
+        ranking.loosen(self._missed() & (ranking.widths < ranking.typical_lot))
         ranking.rank_levels()
-        search.repair(*self._groups)
-        if self.missed_up_from(Level.BREACH) and not self._deadline.expired():
+        search.repair(*self._asset_sets)
+        if self.misses_at_least(Level.BREACH) and not self._deadline.expired():
             self.grid.allow_new_shorts()
-            search.repair(*self._groups)
-            if self._settle(self._wanted(Level.BREACH)):
-                search.repair(*self._groups)
+            search.repair(*self._asset_sets)
+            if self._repair_exactly(self._ranges_from(Level.BREACH)):
+                search.repair(*self._asset_sets)
 
-    def search_widely(self, level: Level, caps: Sequence[Cap]) -> bool:
-        """Move to orders, however far away, that keep `caps` and the ranges of this level and
-        higher. False, and no move, if the mixed-integer program finds none."""
+    def search_widely(self, level: Level, approximated: ApproximatedLimits) -> bool:
+        """Moves to orders, however far away, that keep the `approximated` limits and the ranges
+        of this level and higher. Returns False, without a move, if the mixed-integer program
+        finds none."""
         ranking, search = self._ranking, self._search
-        wanted, assets = self._wanted(level), self._promising_assets()
+        wanted, assets = self._ranges_from(level), self._promising_assets()
         if not assets.size or self._deadline.expired():
             return False
         missed_equalities = self._missed() & wanted & ranking.equalities
         if assets.size > _MOST_FOR_EQUALITIES and missed_equalities.any():
             return False
-        from service.construction.orders.exact import ExactSearch, Scope  # CVXPY is slow to import
+        # Imported here, since CVXPY is slow to load and most roundings need none.
+        from service.construction.orders.exact import MixedIntegerSearch, SearchScope
 
-        scope = Scope(
+        scope = SearchScope(
             assets,
-            _WIDE_REACH,
+            _WIDE_RADIUS,
             single_lots=_SINGLE_LOTS // assets.size,
             rounds=_SOLVES_TIMES_ASSETS // assets.size,
         )
-        before = search.position
-        exact = ExactSearch(self._measures, ranking, before, scope)
-        for lots in exact.proposals(wanted, ranking.strict, self._deadline.share(0.5), caps):
-            search.position = self._measures.position(lots)
-            if self.missed_up_from(level):
-                search.repair(*self._groups)
-            weights = search.position.weights
-            if not self.missed_up_from(level) and all(cap.holds(weights) for cap in caps):
+        before = search.state
+        exact = MixedIntegerSearch(self._measures, ranking, before, scope)
+        for lots in exact.proposals(
+            wanted, ranking.strict, self._deadline.share(_TIME_SHARE), approximated
+        ):
+            search.state = self._measures.state(lots)
+            if self.misses_at_least(level):
+                search.repair(*self._asset_sets)
+            weights = search.state.weights
+            if not self.misses_at_least(level) and approximated.hold(weights):
                 return True
-        search.position = before
+        search.state = before
         return False
 
     def improve(self) -> None:
-        values = self._measures.at(self._search.position.lots, self.grid.target).values
-        ideal = self._ranking.ideal_loss(values)
-        self._ranking.settle_for(self._search.position.values)
-        Improvement(self._search, self._program, ideal, self._deadline).run()
+        """Improves the objective, and lets no hard limit that holds be missed."""
+        values = self._measures.at(self._search.state.lots, self.grid.target).values
+        target_loss = self._ranking.target_loss(values)
+        self._ranking.allow_no_worse_than(self._search.state.values)
+        Improvement(self._search, self._program, target_loss, self._deadline).run()
 
-    def _wanted(self, level: Level) -> Mask:
+    def _ranges_from(self, level: Level) -> Mask:
         """The ranges of this level and higher. Cash need not be met to the cent."""
         levels = self._ranking.levels
         wanted: Mask = (levels >= level) & ~(self._ranking.equalities & (levels == Level.REMAINDER))
         return wanted
 
     def _missed(self) -> Mask:
-        return self._ranking.missed(self._search.position.values)
+        return self._ranking.missed(self._search.state.values)
 
-    def _settle(self, wanted: Mask) -> bool:
-        """Whether the `wanted` ranges hold, once a mixed-integer program has had its try."""
+    def _repair_exactly(self, wanted: Mask) -> bool:
+        """Tries the mixed-integer program near the present orders, if a `wanted` range is
+        missed. Returns whether those ranges then hold, apart from missed equalities among too
+        many assets."""
         ranking, search = self._ranking, self._search
         missed = self._missed() & wanted
         if not missed.any():
@@ -284,29 +321,35 @@ class _Rounding:
                 return True
         if not assets.size or self._deadline.expired():
             return False
-        from service.construction.orders.exact import ExactSearch, Scope  # CVXPY is slow to import
+        # Imported here, since CVXPY is slow to load and most roundings need none.
+        from service.construction.orders.exact import MixedIntegerSearch, SearchScope
 
-        before = search.position
-        reach = _REACH * max(float(self.grid.lot[assets].max()), search.widest_miss())
-        exact = ExactSearch(self._measures, ranking, before, Scope(assets, reach))
+        before = search.state
+        radius = _RADIUS * max(
+            float(self.grid.lot_weights[assets].max()), search.largest_violation()
+        )
+        exact = MixedIntegerSearch(self._measures, ranking, before, SearchScope(assets, radius))
         bounds = np.where(wanted, ranking.strict, ranking.bounds)
-        for lots in exact.proposals(wanted, bounds, self._deadline.share(0.5)):
-            search.position = self._measures.position(lots)
+        for lots in exact.proposals(
+            wanted, bounds, self._deadline.share(_TIME_SHARE), ApproximatedLimits()
+        ):
+            search.state = self._measures.state(lots)
             if (self._missed() & wanted).any():
-                search.repair(*self._groups)
+                search.repair(*self._asset_sets)
             if not (self._missed() & wanted).any():
                 ranking.bounds[:, wanted] = ranking.strict[:, wanted]
                 return True
-        search.position = before
+        search.state = before
         return False
 
     def _promising_assets(self) -> Indices:
-        """Those that can do most for the limits missed, and those that are cheapest to move."""
+        """The assets that the mixed-integer program may move. If too many can move, up to half
+        are those that can do most for the missed limits, and the rest are the cheapest to move."""
         search = self._search
-        moves = search.moves(self.grid.everyone)
-        if (movable := np.unique(moves.assets)).size <= _MOST_EXACT:
+        moves = search.moves(self.grid.all_assets)
+        if (movable := np.unique(moves.assets)).size <= _MOST_MIXED_INTEGER:
             return movable
-        helpful = search.helpful(moves, 2 * _MOST_EXACT).assets.tolist()
-        ranked = list(dict.fromkeys(helpful))[: _MOST_EXACT // 2]
+        helpful = search.helpful(moves, 2 * _MOST_MIXED_INTEGER).assets.tolist()
+        ranked = list(dict.fromkeys(helpful))[: _MOST_MIXED_INTEGER // 2]
         ranked += search.cheapest(moves, moves.assets.size).assets.tolist()
-        return np.array(sorted(list(dict.fromkeys(ranked))[:_MOST_EXACT]))
+        return np.array(sorted(list(dict.fromkeys(ranked))[:_MOST_MIXED_INTEGER]))
