@@ -73,6 +73,7 @@ class Tax:
         order = np.lexsort((-lots.basis, taxes, lots.assets))
         owners, counts = lots.assets[order], np.bincount(lots.assets, minlength=size)
         firsts, depth = np.cumsum(counts) - counts, max(int(counts.max()), 1)
+        # Each lot's shares go in its asset's column, and are summed from the last lot upwards.
         shares_left = np.zeros((depth + 1, size))
         shares_left[np.arange(order.size) - firsts[owners], owners] = lots.shares[order]
         shares_left = np.cumsum(shares_left[::-1], axis=0)[::-1]

@@ -41,7 +41,7 @@ _FIRST_TANGENTS = np.array([-4, -2, -1, -0.5, -0.25, 0, 0.25, 0.5, 1, 2, 4])
 _HIGHS_OPTIONS = {
     "mip_rel_gap": 0.5,  # any orders near the target will do, since the local search improves them
     "mip_feasibility_tolerance": 1e-9,  # the default would accept orders that the fill rejects
-    "threads": 1,  # a request has one core
+    "threads": 1,  # other cores are for other requests
 }
 # The time limit that HiGHS is given when there is no deadline: finite, and never reached.
 _LONGEST_SECONDS = 1e6
@@ -89,7 +89,7 @@ class MixedIntegerSearch:
         self._steps = np.array([first_steps, last_steps])
         self._changes = np.array([first_changes, last_changes])
         self._weights = start.weights[self._owners] + self._steps
-        self._squares: list[tuple[Any, Any]] = []  # each is a vector, and bounds on its squares
+        self._squares: list[tuple[Any, Any]] = []  # variables x, each with one that stands for x^2
 
     def proposals(
         self, ranges: Mask, bounds: Matrix, deadline: Deadline, approximated: ApproximatedLimits

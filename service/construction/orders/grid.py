@@ -62,7 +62,7 @@ class OrderGrid:
         finest = account.weights_of(account.lot_sizes)
         bundles = 10 ** np.maximum(np.ceil(np.log10(_FINEST_LOT / finest)), 0)
         self.lot_shares: Vector = account.lot_sizes * bundles
-        self.lot_weights: Vector = finest * bundles  # as a weight
+        self.lot_weights: Vector = finest * bundles
         closing = -account.shares / self.lot_shares
         whole = np.abs(closing - np.round(closing)) <= _WHOLE_LOTS * np.abs(closing)
         self.closing: Vector = np.where(whole, np.round(closing), closing)
@@ -108,9 +108,8 @@ class OrderGrid:
             return None
         self.infeasible = self.infeasible | forced
         fewer = np.clip(np.floor(self.lots_to(self.target)), 0, np.abs(self.nearest))
-        return np.where(
-            forced, np.where(self.allows(self.all_assets, fewer), fewer, 0), self.nearest
-        )
+        fewer = np.where(self.allows(self.all_assets, fewer), fewer, 0)
+        return np.where(forced, fewer, self.nearest)
 
     def orders_of(self, lots: Vector) -> Vector:
         """The orders in shares, from those in lots."""

@@ -23,7 +23,7 @@ _LEAST_DEPARTURE = 0.02
 _COARSE_FRACTION = 0.01
 # It must also be over this weight times the objective's scale, as the objective may be near zero.
 _COARSE_WEIGHT = 1e-3
-# As the search counts work: about 10 ms, which keeps an ordinary rounding as quick as its solve.
+# As the search counts work: about 10 ms, since fine lots leave little to gain.
 _WORK = 1e6
 # Ten times as much for each descent with coarse lots, where there is much more to gain.
 _COARSE_WORK = 1e7

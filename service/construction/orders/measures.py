@@ -118,6 +118,8 @@ class Measures:
             risk.key: RiskColumns(risk, self._columns[id(risk)], self._columns[id(sizes)])
             for risk, sizes in zip(risks, robust, strict=True)
         }
+        for risk in treated[Treatment.VARIANCE]:  # limits on the same risk share its column
+            self._columns[id(risk)] = self.risks[risk.key].variance
         self._linear = slice(self.size - len(linear), self.size)
         coefficients = np.array([form.coefficients for form in linear]).reshape(-1, problem.size)
         self._coefficients = np.ascontiguousarray(coefficients.T)
@@ -137,8 +139,6 @@ class Measures:
 
     def column(self, form: forms.Form) -> int:
         """The column of a form of this program. A risk has that of its variance."""
-        if isinstance(form, forms.Risk):
-            return self.risks[form.key].variance
         return self._columns[id(form)]
 
     def state(self, lots: Vector) -> OrderState:
@@ -152,7 +152,7 @@ class Measures:
         return self._state(lots, weights, terms, exposures, linear)
 
     def after(self, before: OrderState, moves: Moves) -> OrderState:
-        """With all of `moves` made; they are of different assets."""
+        """The state once all of `moves` are made. They must be of different assets."""
         assets = moves.assets
         lots, weights, terms = before.lots.copy(), before.weights.copy(), before.terms.copy()
         lots[assets], weights[assets] = moves.lots, self.grid.weights(*moves)
@@ -176,6 +176,7 @@ class Measures:
             changes[:, self.column(block.form)] = more
         for risk, exposures in zip(self.risks.values(), before.exposures, strict=True):
             model = risk.form.model
+            # The product is taken for the moves or for all assets, whichever is cheaper.
             common = (
                 model.root[assets] @ exposures
                 if assets.size < before.lots.size // 2

@@ -186,9 +186,8 @@ class Ranking:
     def judge(self, values: Matrix) -> tuple[Vector, Vector]:
         """The shortfall and the loss, as the module defines them."""
         outside = self.outside(self.quantities(values), self.bounds)
-        return outside @ self.shortfall_factors, self._loss_without_penalties(
-            values
-        ) + outside @ self._penalties
+        loss = self._loss_without_penalties(values) + outside @ self._penalties
+        return outside @ self.shortfall_factors, loss
 
     def target_loss(self, values: Vector) -> float:
         """The loss at the target's `values`. Its cash has not paid for its trades, and it pays

@@ -1,5 +1,4 @@
-"""Rounds target weights to orders in whole lots: a heuristic for the rebalance as an integer
-program.
+"""Rounds target weights to orders in whole lots, by a heuristic for that integer program.
 
 The first pass stays near the target. Each asset starts at the nearest order that its own limits
 allow (`grid.py`). A local search (`search.py`) repairs the other hard limits, and a mixed-integer
@@ -55,9 +54,9 @@ _TIME_SHARE = 0.5
 _FEW_ASSETS = 12  # up to here, the only orders within the limits may be far from the target
 _WIDE_RADIUS = 2.0  # as a weight: from a long of the whole account to a short of it
 # Shared among the assets, so that the program stays small. Over a run of one lot a curved sum,
-# such as market impact, is exact; 3 to 5 assets get 20 or cuts such runs either side.
+# such as market impact, is exact; 3 to 5 assets get 20 or more such runs either side.
 _SINGLE_LOTS = 100
-# Solves times assets, since a solve takes longer with cuts: 80 solves of 5 assets, or 5 of 80.
+# Solves times assets, since a solve takes longer with more: 80 solves of 5 assets, or 5 of 80.
 _SOLVES_TIMES_ASSETS = 400
 
 
@@ -125,7 +124,7 @@ class _Task:
 
 
 def _first_pass(task: _Task) -> tuple[Vector, bool]:
-    """The first pass: its orders, and whether they are known to need no second pass."""
+    """Orders in shares near the target, and whether they are known to need no second pass."""
     model, duals = task.model(large_in=task.target)
     tries: list[Vector] = []
     for _ in range(_MOST_CUTS):
@@ -160,10 +159,8 @@ def _round(measures: Measures, model: Program, duals: Vector, deadline: Deadline
     grid = measures.grid
     rounding = _Rounding(measures, model, duals, grid.nearest, deadline)
     rounding.keep_limits()
-    if (
-        rounding.misses_at_least(Level.OVERDRAFT)
-        and (start := grid.relax_forced_purchases()) is not None
-    ):
+    overdrawn = rounding.misses_at_least(Level.OVERDRAFT)
+    if overdrawn and (start := grid.relax_forced_purchases()) is not None:
         rounding = _Rounding(measures, model, duals, start, deadline)
         rounding.keep_limits()
     rounding.improve()
@@ -171,7 +168,7 @@ def _round(measures: Measures, model: Program, duals: Vector, deadline: Deadline
 
 
 def _second_pass(task: _Task, orders: Vector) -> Vector | None:
-    """The second pass: orders that keep limits which `orders` miss, or None if it finds none."""
+    """Orders that keep limits which `orders` miss, or None if it finds none."""
     if (verdict := task.fill(orders).verdict) == "within_limits" or task.deadline.expired():
         return None
     if verdict == "cash_remainder" and task.second_pass_level != Level.REMAINDER:
@@ -242,9 +239,8 @@ class _Rounding:
             return
         ranking.loosen(ranking.equalities & self._missed())
         search.repair(*self._asset_sets)
-        if self._repair_exactly(self._ranges_from(Level.REMAINDER)) and search.repair(
-            *self._asset_sets
-        ):
+        kept = self._repair_exactly(self._ranges_from(Level.REMAINDER))
+        if kept and search.repair(*self._asset_sets):
             return
         # The limits could not all be kept, so the lower levels give way.
         ranking.loosen(self._missed() & (ranking.widths < ranking.typical_lot))
@@ -278,9 +274,8 @@ class _Rounding:
         )
         before = search.state
         exact = MixedIntegerSearch(self._measures, ranking, before, scope)
-        for lots in exact.proposals(
-            wanted, ranking.strict, self._deadline.share(_TIME_SHARE), approximated
-        ):
+        deadline = self._deadline.share(_TIME_SHARE)
+        for lots in exact.proposals(wanted, ranking.strict, deadline, approximated):
             search.state = self._measures.state(lots)
             if self.misses_at_least(level):
                 search.repair(*self._asset_sets)
@@ -330,9 +325,8 @@ class _Rounding:
         )
         exact = MixedIntegerSearch(self._measures, ranking, before, SearchScope(assets, radius))
         bounds = np.where(wanted, ranking.strict, ranking.bounds)
-        for lots in exact.proposals(
-            wanted, bounds, self._deadline.share(_TIME_SHARE), ApproximatedLimits()
-        ):
+        deadline = self._deadline.share(_TIME_SHARE)
+        for lots in exact.proposals(wanted, bounds, deadline, ApproximatedLimits()):
             search.state = self._measures.state(lots)
             if (self._missed() & wanted).any():
                 search.repair(*self._asset_sets)

@@ -16,7 +16,7 @@ from service.construction.orders.ranking import Ranking
 from service.deadline import Deadline
 from service.model.arrays import Indices, Matrix, Vector
 
-# From shortfalls and losses, how good each candidate is: least is best, and infinite will not do.
+# From shortfalls and losses, how good each move is: least is best, and infinity rejects it.
 Score = Callable[[Vector, Vector], Vector]
 
 # The best moves of a scan, which are scored again after each move. A longer list needs fewer scans
@@ -64,9 +64,11 @@ class LocalSearch:
         """Reduces the shortfall at the least loss, and returns whether it reached zero. Each
         step is taken in the first of `asset_sets` that has a helpful move. `paired` allows pairs
         of moves."""
-        until = self.work + work
+        work_limit = self.work + work
         while (
-            self.shortfall_and_loss()[0] > 0 and self.work < until and not self._deadline.expired()
+            self.shortfall_and_loss()[0] > 0
+            and self.work < work_limit
+            and not self._deadline.expired()
         ):
             if not any(self._repair_step(assets, paired) for assets in asset_sets):
                 break
@@ -103,9 +105,8 @@ class LocalSearch:
 
     def cheapest(self, moves: Moves, count: int) -> Moves:
         """The `count` moves that raise the Lagrangian least, best first."""
-        return moves.pick(
-            np.argsort(self._for_each_move(moves, self.ranking.lagrangian), kind="stable")[:count]
-        )
+        lagrangians = self._for_each_move(moves, self.ranking.lagrangian)
+        return moves.pick(np.argsort(lagrangians, kind="stable")[:count])
 
     def helpful(self, moves: Moves, count: int) -> Moves:
         """Up to `count` moves that reduce the present violations, with those first that raise
@@ -142,9 +143,8 @@ class LocalSearch:
         # A large violation, such as the costs of a large account, is closed in a few strides.
         violation = self.largest_violation()
         strides = np.floor(violation / _STRIDES_PER_VIOLATION / self._grid.lot_weights[assets])
-        if self._make_single_moves(
-            self._grid.moves(assets, self.state.lots, strides[None]), scorer
-        ):
+        long_moves = self._grid.moves(assets, self.state.lots, strides[None])
+        if self._make_single_moves(long_moves, scorer):
             return True
         moves = self.moves(assets, *(violation * _FRACTIONS_OF_VIOLATION))
         if self._make_single_moves(moves, scorer):
@@ -170,7 +170,8 @@ class LocalSearch:
             # A move is made only while it beats the best that the first scan left off the list.
             if not made and order.size > _SHORTLIST:
                 threshold = scores[order[-1]]
-            made, moves = True, moves.pick(order[moves.assets[order] != moves.assets[order[0]]])
+            of_other_assets = moves.assets[order] != moves.assets[order[0]]
+            made, moves = True, moves.pick(order[of_other_assets])
         return made
 
     def _scores(self, moves: Moves, score: Score) -> Vector:
@@ -214,11 +215,11 @@ class LocalSearch:
 
     def _accept(self, moves: Moves, score: Score) -> bool:
         """Makes the moves, unless their score is infinite once the sums are computed exactly."""
-        position = self.measures.after(self.state, moves)
-        self.work += position.terms.size + _STEP_OVERHEAD
-        if score(*self.ranking.judge(position.values[None]))[0] == inf:
+        state = self.measures.after(self.state, moves)
+        self.work += state.terms.size + _STEP_OVERHEAD
+        if score(*self.ranking.judge(state.values[None]))[0] == inf:
             return False
-        self.state = position
+        self.state = state
         return True
 
 
