@@ -1,4 +1,4 @@
-"""Solve a problem's convex program for whichever objective it has."""
+"""Solves a convex program of a problem: its translation, or one pattern of a nonconvex search."""
 
 from contextlib import suppress
 
@@ -24,21 +24,35 @@ from service.solvers.solution import (
 def solve_convex(
     problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
 ) -> Solved:
+    """Optimises the problem's objective over `program`, in one solve, or in several for a Sharpe
+    ratio. The nonconvex search calls this for its relaxation and its patterns."""
     if problem.objective.kind == "max_sharpe":
         return solve_sharpe(problem, program, options, warm)
-    solution = (
-        None if problem.target is None else solve_from_guess(program, problem.target, options)
-    )
+    return solve_single_program(problem, program, options, warm)
+
+
+def solve_single_program(
+    problem: Problem, program: Program, options: SolveOptions, warm: WarmStart | None
+) -> Solved:
+    """For an objective that the program states in full. Hierarchical weights are tried first, since
+    they are the optimum unless a limit or a cost moves it."""
+    solution = None
+    if problem.target is not None:
+        solution = solve_from_guess(program, problem.target, options)
     solution = solution or solve_or_explain(problem, program, options, warm)
     return Solved(program, solution, solution.gap)
 
 
 def solve_from_guess(program: Program, weights: Vector, options: SolveOptions) -> Solution | None:
-    """The optimum without limits or costs, if the check finds that they leave it optimal."""
+    """`weights` (n,) as the solution, if they pass the check with all duals at zero. They should be
+    the optimum without limits or costs. None if they fail, or if the caller chose a conic
+    solver."""
     if options.solver in ("auto", STRUCTURED):
         blocks = {b: np.zeros(block.lower.size) for b, block in enumerate(program.blocks)}
         with suppress(CheckFailedError):
-            guess = Candidate(weights, np.zeros(len(program.rows)), 0, blocks)
+            guess = Candidate(
+                weights, np.zeros(len(program.rows)), iterations=0, block_duals=blocks
+            )
             solution = check(program, guess, "unconstrained")
             options.deadline.on_result()
             return solution

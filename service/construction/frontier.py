@@ -1,4 +1,9 @@
-"""The best portfolios from least risk to most return, under a problem's limits and costs."""
+"""The efficient frontier: the best portfolios from least risk to most return.
+
+Each point is the problem's optimum, under all its limits and costs, with one more hard limit that
+caps the objective's risk. The caps are taken in rising order. So each point is feasible for the
+next, which gives a warm start, and a fallback if a solve fails.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -19,45 +24,45 @@ from service.model.source import Source
 from service.model.widening import Widening, widened
 from service.solvers.solution import SolveOptions, WarmStart
 
-TARGET = "risk_target"
+_CAP_NAME = "risk_target"
 _NO_COSTS: dict[str, Any] = {"hold_scale": 0.0, "trade_scale": 0.0, "tax_scale": 0.0}
+# A cap within this fraction of a typical asset's risk from the least risk leaves no room to solve
+# in, and nothing to gain. It gets the portfolio of least risk.
+_NEAR_LEAST_RISK = 1e-9
 
 
-class Point(NamedTuple):
-    risk_target: float
+class CappedOptimum(NamedTuple):
+    """One point of a frontier."""
+
+    risk_target: float  # the cap, per period
     optimum: Optimum  # its last limit is the cap on risk
 
 
-class Frontier(NamedTuple):
-    points: list[Point]
+class EfficientFrontier(NamedTuple):
+    points: list[CappedOptimum]  # in the order of the targets
     top: Optimum | None  # the optimum without a cap, if the points were spaced up to it
 
 
 def frontier(
     problem: Problem, options: SolveOptions, targets: int | Sequence[float], source: Source
-) -> Frontier:
-    """`targets` caps the objective's risk at each point, or is a number of evenly spaced points.
-    `source` is where the lowest cap was given; no other can be infeasible before it."""
-    risk, objective = problem.objective_risk, problem.objective
-    quantity: Quantity = limits.Volatility(active=objective.active)
-    if objective.measure is not None:
-        quantity = limits.ScenarioMeasure(
-            objective.measure, objective.level, active=objective.active
-        )
-    no_cap = Limit(TARGET, quantity, source=source)
-    timed = _sharing_time(options)
-    count = targets + 1 if isinstance(targets, int) else len(targets)
-    least, top = _least_risk(problem.with_limits(no_cap), timed(count + 1)), None
+) -> EfficientFrontier:
+    """`targets` has the cap at each point, per period, or is a number of evenly spaced points.
+    `source` is where the request gave the lowest cap, which is the first to be infeasible."""
+    risk = problem.objective_risk
+    no_cap = Limit(_CAP_NAME, _capped_quantity(problem.objective), source=source)
+    options_for = _sharing_time(options)
+    # Evenly spaced points need the top end too. The least risk takes one solve more.
+    solves = targets + 1 if isinstance(targets, int) else len(targets)
+    least, top = _least_risk(problem.with_limits(no_cap), options_for(solves + 1)), None
     lowest = risk.value(least.weights)
     if isinstance(targets, int):
         try:
-            top = optimize(problem, timed(count))
+            top = optimize(problem, options_for(solves))
         except UnboundedError as error:
             raise UnboundedError(f"{error} Or give the frontier risk targets.") from None
         targets = np.linspace(lowest, max(risk.value(top.weights), lowest), targets).tolist()
-    # A cap this near the least risk leaves no room to solve in, and nothing to gain.
-    margin = 1e-9 * risk.scale()
-    points: dict[float, Point] = {}
+    margin = _NEAR_LEAST_RISK * risk.scale()
+    points: dict[float, CappedOptimum] = {}
     warm: WarmStart | None = None
     last = least
     distinct = sorted(set(targets))
@@ -65,10 +70,16 @@ def frontier(
         if abs(target - lowest) > margin:
             capped = problem.with_limits(replace(no_cap, upper=target))
             before = last if target > lowest else None
-            last = _no_worse_than(before, capped, timed(len(distinct) - done), warm)
+            last = _no_worse_than(before, capped, options_for(len(distinct) - done), warm)
             warm = last.solved.solution.warm_start if last.problem is capped else None
-        points[target] = Point(target, last)
-    return Frontier([points[target] for target in targets], top)
+        points[target] = CappedOptimum(target, last)
+    return EfficientFrontier([points[target] for target in targets], top)
+
+
+def _capped_quantity(objective: Objective) -> Quantity:
+    if objective.measure is None:
+        return limits.Volatility(active=objective.active)
+    return limits.ScenarioMeasure(objective.measure, objective.level, active=objective.active)
 
 
 def _sharing_time(options: SolveOptions) -> Callable[[int], SolveOptions]:
@@ -91,8 +102,8 @@ def _sharing_time(options: SolveOptions) -> Callable[[int], SolveOptions]:
 def _no_worse_than(
     before: Optimum | None, capped: Problem, options: SolveOptions, warm: WarmStart | None
 ) -> Optimum:
-    """The point `before` keeps this cap too. So it stands in, unproven, where a search finds no
-    better, or where the limits leave too little room for any solve to be proven."""
+    """The optimum of `capped`. The point `before` keeps this cap too, so it is returned, unproven,
+    where a search finds no better, or where the limits leave too little room to prove any solve."""
     try:
         found = optimize(capped, options, warm)
     except (NoSolutionFoundError, SolverFailedError):
@@ -112,8 +123,9 @@ def _no_worse_than(
     return replace(before, proven=False) if worse else found
 
 
-def giving_way(problem: Problem, options: SolveOptions) -> tuple[Problem, tuple[Widening, ...]]:
-    """Limits give way once, to each other, and not to each point's cap on risk."""
+def widened_once(problem: Problem, options: SolveOptions) -> tuple[Problem, tuple[Widening, ...]]:
+    """Widens the limits that have a `relax_order` until the problem is feasible, and then takes
+    their orders away. So they give way to each other, and never to a point's cap on risk."""
     if all(limit.relax_order is None for limit in problem.limits):
         return problem, ()
     objective = Objective("min_variance", **_NO_COSTS, active=problem.objective.active)
@@ -123,8 +135,8 @@ def giving_way(problem: Problem, options: SolveOptions) -> tuple[Problem, tuple[
 
 
 def _least_risk(problem: Problem, options: SolveOptions) -> Optimum:
-    """Costs, tax and soft limits would pull this end away from the least risk, so they have no
-    price. The soft limits keep their places, for the attribution."""
+    """The low end of the frontier. Costs, tax and soft limits would move it away from the least
+    risk, so their coefficients are 0. The soft limits keep their indices, for the attribution."""
     given = problem.objective
     objective = replace(
         given,
@@ -132,5 +144,5 @@ def _least_risk(problem: Problem, options: SolveOptions) -> Optimum:
         risk_aversion=0.0,
         **_NO_COSTS,
     )
-    free = tuple(replace(limit, priority=0.0) if limit.soft else limit for limit in problem.limits)
-    return optimize(replace(problem, objective=objective, limits=free), options)
+    hard_only = tuple(replace(x, priority=0.0) if x.soft else x for x in problem.limits)
+    return optimize(replace(problem, objective=objective, limits=hard_only), options)

@@ -26,37 +26,49 @@ Resolve: TypeAlias = Callable[[Objective], Optimum]  # the same request, under a
 # Costs decide the answer if it has a quarter more risk than it need have, or if its ratio is a
 # fifth lower. Less than that is an ordinary no-trade band about the portfolio that was wanted.
 _DECISIVE = 1.25
-# The excess must also be this share of a typical asset's risk: about 0.5% a year for stocks.
+# The excess risk must also be this fraction of a typical asset's: about 0.5% a year for stocks.
+# Otherwise a near-perfect tracker would be warned of a large ratio between two tiny risks.
 _NOTABLE_RISK = 0.02
-_WORTH_TRADING = 0.02  # as a sum of absolute trades
-_COSTS = {"trade_scale": "trading costs", "tax_scale": "tax"}
+# A lower trade_scale is advised only if it trades this much, as a sum of absolute weights. Less
+# would not be worth a warning.
+_WORTH_TRADING = 0.02
+# Two costs that differ by less, as fractions of value, differ only by solver error.
+_SAME_COST = 1e-9
+# What each scale of the objective multiplies, in a message's words.
+_COST_NAMES = {"trade_scale": "trading costs", "tax_scale": "tax"}
 
 
 def one_off_costs(
     optimum: Optimum, resolve: Resolve, periods: int = 1, value: float | None = None
 ) -> list[Notice]:
-    """`periods` is how many the objective adds up, and `value` the portfolio's, in currency."""
+    """At most one notice. `periods` is how many the objective adds up, and `value` is the
+    portfolio's, in currency."""
     problem = optimum.problem
     # The scale that spreads a cost over a year. It is rounded here, so that the figures in the
     # message are those that pasting it gives.
-    yearly = float(f"{periods / problem.periods_per_year:.3g}")
-    spread: dict[str, Any] = dict.fromkeys(_unscaled(problem), yearly)
-    if yearly < 1 and spread and _risk_may_be_at_stake(optimum):
+    yearly_scale = float(f"{periods / problem.periods_per_year:.3g}")
+    amortised: dict[str, Any] = dict.fromkeys(_scales_at_default(problem), yearly_scale)
+    if yearly_scale < 1 and amortised and _risk_may_be_at_stake(optimum):
         try:
-            other = resolve(replace(problem.objective, **spread))
+            other = resolve(replace(problem.objective, **amortised))
         except MarkowitzError:
-            pass  # advice that fails is no advice
+            pass  # a setting that fails is not advised
         else:
-            if _decided(optimum, other):
-                return [_decision(optimum, other, spread, periods, value)]
-    return _frozen(optimum, resolve, yearly) if periods == 1 and _stays_put(optimum) else []
+            if _costs_decide(optimum, other):
+                return [_costs_decide_notice(optimum, other, amortised, periods, value)]
+    if periods == 1 and _costs_may_prevent_trading(optimum):
+        return _no_trade_notices(optimum, resolve, yearly_scale)
+    return []
 
 
-def _unscaled(problem: Problem) -> list[str]:
-    """The scales that are 1, their default, and have a cost to multiply."""
+def _scales_at_default(problem: Problem) -> list[str]:
+    """The names of the objective's scales that are 1, their default, and have a cost to
+    multiply."""
     objective = problem.objective
     found = ["trade_scale"] if objective.trade_scale == 1 and problem.costs.charge_trades else []
-    return found + ["tax_scale"] * (objective.tax_scale == 1 and problem.tax is not None)
+    if objective.tax_scale == 1 and problem.tax is not None:
+        found.append("tax_scale")
+    return found
 
 
 def _risk_may_be_at_stake(optimum: Optimum) -> bool:
@@ -67,17 +79,17 @@ def _risk_may_be_at_stake(optimum: Optimum) -> bool:
         return True
     if objective.kind == "max_return":
         # To weigh a forecast against its costs is the method's purpose, so only a portfolio whose
-        # charge for risk exceeds its forecast gain is suspect. An aversion of at least the periods
+        # penalty on risk exceeds its forecast gain is suspect. An aversion of at least the periods
         # in a year is taken to charge for a year's variance already.
-        charge = objective.risk_aversion * figures.worst_case_risk**2
+        risk_penalty = objective.risk_aversion * figures.worst_case_risk**2
         gain = max(figures.expected_return - riskless_return(problem), 0.0)
-        if charge <= gain or objective.risk_aversion >= problem.periods_per_year:
+        if risk_penalty <= gain or objective.risk_aversion >= problem.periods_per_year:
             return False
     return _risk(optimum) > _NOTABLE_RISK * problem.objective_risk.scale()
 
 
 def _risk(optimum: Optimum) -> float:
-    """The one that the objective weighs, per period."""
+    """The risk that the objective weighs, per period."""
     return optimum.problem.objective_risk.value(optimum.weights)
 
 
@@ -88,49 +100,53 @@ def _ratio(optimum: Optimum) -> float:
     return (excess - evaluation.holding_cost) / (evaluation.performance.worst_case_risk or np.inf)
 
 
-def _decided(optimum: Optimum, other: Optimum) -> bool:
+def _costs_decide(optimum: Optimum, other: Optimum) -> bool:
+    """Whether `other`, the optimum with costs spread over a year, is decisively better before
+    costs."""
     if optimum.problem.objective.kind == "max_sharpe":
         return _ratio(other) > max(_DECISIVE * _ratio(optimum), 0.0)
     excess = _risk(optimum) - _risk(other)
-    least = (
-        (_DECISIVE - 1) * abs(_risk(other)),
-        _NOTABLE_RISK * optimum.problem.objective_risk.scale(),
-    )
-    return excess > max(least)
+    decisive = (_DECISIVE - 1) * abs(_risk(other))
+    notable = _NOTABLE_RISK * optimum.problem.objective_risk.scale()
+    return excess > max(decisive, notable)
 
 
 def _paid(optimum: Optimum, scale: str) -> float:
-    """What that scale multiplies, as a fraction of value."""
+    """The cost that the objective's field named `scale` multiplies, as a fraction of value."""
     realised = optimum.evaluation.realised
     if scale == "trade_scale":
         return optimum.evaluation.trading_cost
     return realised.tax if realised else 0.0
 
 
-def _decision(
+def _costs_decide_notice(
     optimum: Optimum, other: Optimum, scales: dict[str, float], periods: int, value: float | None
 ) -> Notice:
+    """`other` is the optimum under `scales`, which has the advised value of each field."""
     more = {scale: _paid(other, scale) - _paid(optimum, scale) for scale in scales}
     leading, extra = max(more, key=lambda scale: abs(more[scale])), sum(more.values())
-    price = f"{percent(abs(extra))} of the portfolio's value"
-    price += "" if value is None else f" ({abs(extra) * value:,.2f})"
-    price = "the same" if abs(extra) < 1e-9 else f"{price} {'more' if extra > 0 else 'less'}"
-    costs = joined([_COSTS[scale] for scale in scales])
-    settings = joined([f"objective.{scale} to {spread:g}" for scale, spread in scales.items()])
-    stuck = leading == "trade_scale" and _stays_put(optimum)
+    amount = f"{percent(abs(extra))} of the portfolio's value"
+    amount += "" if value is None else f" ({abs(extra) * value:,.2f})"
+    payment = f"{amount} {'more' if extra > 0 else 'less'}"
+    if abs(extra) < _SAME_COST:
+        payment = "the same"
+    costs = joined([_COST_NAMES[scale] for scale in scales])
+    settings = joined([f"objective.{scale} to {x:g}" for scale, x in scales.items()])
+    no_trades = leading == "trade_scale" and _costs_may_prevent_trading(optimum)
     span = "one period's" if periods == 1 else f"{periods} periods'"
+    opening = "Nothing is traded" if no_trades else "Costs decide this answer"
     message = (
-        f"{'Nothing is traded' if stuck else 'Costs decide this answer'}, because what is paid "
-        f"once, in {costs}, is weighed against only {span} risk. It has {_figures(optimum)}. With "
-        f"that cost spread over a year it would have {_figures(other)}, and would pay {price}. If "
-        f"positions are held for a year, set {settings}; for N periods, to {periods}/N."
+        f"{opening}, because what is paid once, in {costs}, is weighed against only {span} risk. "
+        f"It has {_risk_in_words(optimum)}. With that cost spread over a year it would have "
+        f"{_risk_in_words(other)}, and would pay {payment}. If positions are held for a year, set "
+        f"{settings}; for N periods, to {periods}/N."
     )
-    changes = tuple(Change(f"/objective/{scale}", spread) for scale, spread in scales.items())
-    code = "costs_prevent_trading" if stuck else "costs_outweigh_risk"
+    changes = tuple(Change(f"/objective/{scale}", x) for scale, x in scales.items())
+    code = "costs_prevent_trading" if no_trades else "costs_outweigh_risk"
     return Notice(code, message, f"/objective/{leading}", changes)
 
 
-def _figures(optimum: Optimum) -> str:
+def _risk_in_words(optimum: Optimum) -> str:
     problem = optimum.problem
     objective, root = problem.objective, sqrt(problem.periods_per_year)
     if objective.measure is not None:
@@ -143,9 +159,9 @@ def _figures(optimum: Optimum) -> str:
     return text
 
 
-def _stays_put(optimum: Optimum) -> bool:
-    """Whether nothing is traded although trading has a price. That is a normal answer, and does not
-    count, where a book's forecasts are weighed against its costs."""
+def _costs_may_prevent_trading(optimum: Optimum) -> bool:
+    """Whether nothing is traded, and trading has a cost. It is False where existing holdings'
+    forecasts are weighed against costs, since no trade is a normal answer there."""
     problem = optimum.problem
     objective = problem.objective
     if objective.kind == "risk_budget" or (objective.seeks_return and problem.holdings.any()):
@@ -154,10 +170,11 @@ def _stays_put(optimum: Optimum) -> bool:
     return unmoved and objective.trade_scale > 0 and problem.costs.charge_trades
 
 
-def _frozen(optimum: Optimum, resolve: Resolve, yearly: float) -> list[Notice]:
-    """Advises the scale for a year if that sets the portfolio moving, and else none at all."""
+def _no_trade_notices(optimum: Optimum, resolve: Resolve, yearly_scale: float) -> list[Notice]:
+    """Advises the trade_scale for a year if the portfolio then trades, or else a scale of 0 if it
+    trades at that. If neither makes it trade, costs are not the cause, and there is no notice."""
     objective = optimum.problem.objective
-    if objective.trade_scale <= yearly < 1:
+    if objective.trade_scale <= yearly_scale < 1:
         return []  # costs are spread already, so a date without trades is what was asked for
     gain = "return" if objective.seeks_return else "risk" if objective.measure else "variance"
     message = (
@@ -165,7 +182,7 @@ def _frozen(optimum: Optimum, resolve: Resolve, yearly: float) -> list[Notice]:
         "are held for many periods, set objective.trade_scale to 1 over their number"
     )
     pointer = "/objective/trade_scale"
-    for scale in (yearly, 0.0) if yearly < objective.trade_scale else (0.0,):
+    for scale in (yearly_scale, 0.0) if yearly_scale < objective.trade_scale else (0.0,):
         try:
             other = resolve(replace(objective, trade_scale=scale))
         except UnboundedError:  # it would trade, but needs a limit as well

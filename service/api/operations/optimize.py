@@ -1,4 +1,14 @@
-"""/optimize and /frontier."""
+"""/optimize and /frontier: the way from a request to its answer.
+
+    step    function          file, under service/                gives
+    read    read_rebalance    api/reading/optimize/request.py     a Problem, and an Account
+    solve   optimize          construction/optimize.py            an Optimum: the target weights
+    warn    surprises         construction/surprises.py           Notices about the target
+    round   round_to_lots     construction/orders/rounding.py     orders, and from them a Fill
+    write   write_optimum     api/writing/results.py              an OptimizeResponse
+
+A frontier is read likewise, is solved by `construction/frontier.py`, and has no orders.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +24,7 @@ from service.api.reading.optimize.risk_model import ModelLookup
 from service.api.writing.attribution import write_attribution
 from service.api.writing.problems import write_relaxation
 from service.api.writing.results import answer_fields, solver_notices, target_fields, write_optimum
-from service.construction.frontier import Frontier, Point, frontier, giving_way
+from service.construction.frontier import CappedOptimum, EfficientFrontier, frontier, widened_once
 from service.construction.last_check import require_rules
 from service.construction.optimize import optimize
 from service.construction.optimum import Optimum
@@ -35,9 +45,8 @@ from service.solvers.advice import gave_way, relaxation_of
 from service.solvers.diagnosis import noting_lack_of_time
 from service.solvers.solution import SolveOptions
 
-_DEFAULT_POINTS = 20
-# Orders get this long even past the deadline. The nearest lots nearly always break some limit, and
-# most repairs take less.
+# The search for orders gets this long even past the deadline. The nearest lots nearly always break
+# some limit, and most repairs take less.
 _ORDERS_SECONDS = 0.25
 
 
@@ -53,18 +62,21 @@ def answer_rebalance(
     given: Vector | None = None,
     placed: Callable[[Notice], Notice] = lambda notice: notice,
 ) -> OptimizeResponse:
-    """Orders come near the `given` weights, if the problem is only there to reach those. `placed`
-    moves a warning's pointers, for a request that is not laid out as an optimize request."""
-    problem, started = rebalance.problem, time.perf_counter()
+    """Orders aim at the optimum, or at the `given` weights (n,) if the problem is only there to
+    reach those. `placed` moves a warning's pointers, for a request with another layout."""
+    problem, account, started = rebalance.problem, rebalance.account, time.perf_counter()
     options = SolveOptions(rebalance.options.solver, deadline, gap=rebalance.options.gap)
+    # Solve. If that fails, the error carries the request's warnings, which may explain it.
     with carried(rebalance.notices) as notices, noting_lack_of_time(options) as watched:
         optimum = optimize(problem, watched)
     seconds = time.perf_counter() - started
+    # Warn.
     relaxed = write_relaxed(problem, optimum.relaxed, notices)
-    account = rebalance.account
-    found = surprises(optimum, options, account.value if account else None)
-    filled = orders_of(optimum, account, deadline, found, given) if account else None
-    notices += map(placed, found)
+    answer_notices = surprises(optimum, options, account.value if account else None)
+    # Round to orders, if the request gave prices and a value.
+    filled = orders_of(optimum, account, deadline, answer_notices, given) if account else None
+    # Write. `notices` is the rebalance's own list.
+    notices += map(placed, answer_notices)
     answer = write_optimum(rebalance, optimum, filled, seconds)
     if relaxed:
         answer.relaxed = relaxed
@@ -78,6 +90,8 @@ def orders_of(
     notices: list[Notice],
     given: Vector | None = None,
 ) -> Fill:
+    """Rounds the target, or the `given` weights, to orders in whole lots, and works out their fill.
+    Warnings about the orders are appended to `notices`."""
     problem = optimum.problem
     target, solved = (optimum.weights, optimum.solved) if given is None else (given, None)
     timed, expiries = deadline.at_least(_ORDERS_SECONDS).watched()
@@ -90,6 +104,7 @@ def orders_of(
 def write_relaxed(
     problem: Problem, widenings: Sequence[Widening], notices: list[Notice]
 ) -> list[Relaxation] | None:
+    """The answer's `relaxed`. If any limit was widened, a warning is appended to `notices`."""
     if not widenings:
         return None
     pointer = problem.limits[widenings[0].limit].source.pointer
@@ -97,16 +112,17 @@ def write_relaxed(
     return [write_relaxation(relaxation_of(problem, widening)) for widening in widenings]
 
 
+# The frontier
+
+# Enough for a smooth curve. Each point costs a solve.
+_DEFAULT_POINTS = 20
+
+
 def run_frontier(
     request: FrontierRequest, lookup: ModelLookup, deadline: Deadline
 ) -> FrontierResponse:
-    if request.objective.kind not in ("max_return", "min_scenario_risk"):
-        detail = "A frontier maximises return at each level of risk. Use max_return."
-        raise InvalidInputError(detail, "/objective/kind")
-    if request.options.solver == "osqp":
-        detail = "The osqp solver cannot take a frontier's risk limit. Use auto or clarabel."
-        raise InvalidInputError(detail, "/options/solver")
-    targets = _targets(request)
+    _require_traceable(request)
+    targets = _risk_targets(request)
     rebalance = read_rebalance(request, lookup)
     if (measure := rebalance.problem.objective.measure) and request.annual_risk_targets:
         detail = f"The measure {measure} has no annual figure. Use risk_targets, per period."
@@ -117,10 +133,10 @@ def run_frontier(
     options = SolveOptions(request.options.solver, deadline, gap=rebalance.options.gap)
     with (
         carried(rebalance.notices),
-        _every_target(request) as lowest,
+        _advice_for_every_target(request) as lowest,
         noting_lack_of_time(options) as watched,
     ):
-        problem, widenings = giving_way(rebalance.problem, watched)
+        problem, widenings = widened_once(rebalance.problem, watched)
         relaxed = write_relaxed(rebalance.problem, widenings, rebalance.notices)
         found = frontier(problem, watched, targets, lowest)
     value = rebalance.account.value if rebalance.account else None
@@ -135,7 +151,18 @@ def run_frontier(
     )
 
 
-def _frontier_notices(found: Frontier, options: SolveOptions, value: float | None) -> list[Notice]:
+def _require_traceable(request: FrontierRequest) -> None:
+    if request.objective.kind not in ("max_return", "min_scenario_risk"):
+        detail = "A frontier maximises return at each level of risk. Use max_return."
+        raise InvalidInputError(detail, "/objective/kind")
+    if request.options.solver == "osqp":
+        detail = "The osqp solver cannot take a frontier's risk limit. Use auto or clarabel."
+        raise InvalidInputError(detail, "/options/solver")
+
+
+def _frontier_notices(
+    found: EfficientFrontier, options: SolveOptions, value: float | None
+) -> list[Notice]:
     """The first of each code that /optimize would give for a point. The point of least risk is left
     out of those about its objective, which is not the caller's."""
     optima = [point.optimum for point in found.points]
@@ -149,14 +176,14 @@ def _frontier_notices(found: Frontier, options: SolveOptions, value: float | Non
         )
         notices.append(Notice("frontier_collapsed", message, "/objective"))
     for optimum in optima:
-        own = optimum.problem.objective.seeks_return
-        notices += evident_surprises(optimum) if own else optimum.solved.notices
+        callers_objective = optimum.problem.objective.seeks_return
+        notices += evident_surprises(optimum) if callers_objective else optimum.solved.notices
         notices += solver_notices(optimum, options.solver)
     return first_of_each(notices)
 
 
 def _write_point(
-    problem: Problem, point: Point, request: FrontierRequest, count: int
+    problem: Problem, point: CappedOptimum, request: FrontierRequest, count: int
 ) -> FrontierPoint:
     weights, wanted = point.optimum.weights, request.options.attribution
     return FrontierPoint(
@@ -167,17 +194,19 @@ def _write_point(
 
 
 @contextmanager
-def _every_target(request: FrontierRequest) -> Iterator[Source]:
-    """Gives the lowest target's place. Advice to raise that one is extended to all as low."""
+def _advice_for_every_target(request: FrontierRequest) -> Iterator[Source]:
+    """Yields the source of the lowest risk target. If that target is infeasible, the error's advice
+    to raise it is extended to every target below the advised value."""
     annual = bool(request.annual_risk_targets)
     given = request.annual_risk_targets or request.risk_targets or [0.0]
-    places = {f"/{'annual_' * annual}risk_targets/{i}": cap for i, cap in enumerate(given)}
-    lowest = min(places, key=places.__getitem__)
+    section = "/annual_risk_targets" if annual else "/risk_targets"
+    caps = {f"{section}/{i}": cap for i, cap in enumerate(given)}
+    lowest = min(caps, key=caps.__getitem__)
     field = Field(lowest, sqrt(request.periods_per_year) if annual else 1.0, annual)
 
     def extended(changes: tuple[Change, ...]) -> tuple[Change, ...]:
         pointer, value = changes[0]
-        low = (Change(place, value) for place, cap in places.items() if cap < value)
+        low = (Change(at, value) for at, cap in caps.items() if cap < value)
         return tuple(low) if pointer == lowest else changes
 
     try:
@@ -193,7 +222,8 @@ def _every_target(request: FrontierRequest) -> Iterator[Source]:
         raise extended_error from None
 
 
-def _targets(request: FrontierRequest) -> int | list[float]:
+def _risk_targets(request: FrontierRequest) -> int | list[float]:
+    """The caps on risk, per period; or else the number of evenly spaced points."""
     given = [request.points, request.risk_targets, request.annual_risk_targets]
     if sum(field is not None for field in given) > 1:
         detail = "Give only one of points, risk_targets and annual_risk_targets."

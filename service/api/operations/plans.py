@@ -1,4 +1,5 @@
-"""/optimize/plan."""
+"""/optimize/plan. It takes the steps that `optimize.py` lists, with an optimum for each period.
+Only the first period's target is rounded to orders."""
 
 import time
 from dataclasses import replace
@@ -40,6 +41,8 @@ def run_plan(request: PlanRequest, lookup: ModelLookup, deadline: Deadline) -> P
         orders = order_fields(first.problem, orders_of(first, planning.account, deadline, notices))
     periods = [PlannedPeriod(**optimum_fields(optimum)) for optimum in optima]
     objective = sum(period.objective for period in periods)
+    # The terminal weights are the last period's last limit. The caller did not list it, so it is
+    # taken out, and only its duals are reported.
     terminal = None if plan.terminal is None else periods[-1].limits.pop()
     if orders and terminal and len(periods) == 1:
         orders["rounded"].limits.pop()
@@ -60,8 +63,8 @@ def run_plan(request: PlanRequest, lookup: ModelLookup, deadline: Deadline) -> P
 def _surprises(
     plan: Plan, optima: list[Optimum], options: SolveOptions, value: float | None
 ) -> list[Notice]:
-    """Costs are judged by the last period, whose weights are held on. With terminal weights, to
-    weigh the cost of haste against risk is the plan's purpose, and they are not judged."""
+    """One-off costs are judged by the last period, whose weights go on being held. With terminal
+    weights they are not judged, since the plan's purpose is then to weigh them against risk."""
     notices = evident_surprises(optima[0])
     if plan.terminal is not None:
         return notices

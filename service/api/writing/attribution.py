@@ -4,18 +4,19 @@ import numpy as np
 
 from api_schemas import sizes
 from api_schemas.results import Attribution, FactorAttribution, Share
-from service.construction import limit_shares as limits
 from service.construction.attribution import factor_risk, implied_returns, risk_contributions
+from service.construction.limit_shares import PortfolioShare, limit_shares
 from service.construction.optimum import Optimum, variance_price
 
 
 def write_attribution(optimum: Optimum, among: int = 1) -> Attribution:
-    """`among` counts the attributions of one answer, which share its limit on size."""
+    """`among` counts the attributions in the answer, as a frontier has one for each point. They
+    share one limit on size, past which the limits' shares leave out their arrays."""
     problem = optimum.problem
     weights, volume = optimum.weights, problem.costs.volume
-    exposed = weights - problem.centres[problem.objective.centre]
+    relative_weights = weights - problem.centres[problem.objective.centre]
     trades = weights - problem.holdings
-    risk, contributions = risk_contributions(problem.risk, exposed)
+    risk, contributions = risk_contributions(problem.risk, relative_weights)
     aversion = variance_price(optimum.solved.program, optimum.solved.solution) or 1.0
     attribution = Attribution(
         risk=risk,
@@ -26,15 +27,15 @@ def write_attribution(optimum: Optimum, among: int = 1) -> Attribution:
         target_implied_returns=implied_returns(problem, weights, aversion).tolist(),
         implied_risk_aversion=aversion,
     )
-    shares = limits.limit_shares(problem, optimum.solved)
-    whole = among * problem.size * len(problem.limits) <= sizes.ATTRIBUTED_ENTRIES
-    attribution.unconstrained = _share("unconstrained", shares.unconstrained, True)
-    attribution.costs = _share("costs", shares.costs, True)
+    shares = limit_shares(problem, optimum.solved)
+    with_arrays = among * problem.size * len(problem.limits) <= sizes.ATTRIBUTED_ENTRIES
+    attribution.unconstrained = _share("unconstrained", shares.unconstrained, with_arrays=True)
+    attribution.costs = _share("costs", shares.costs, with_arrays=True)
     named = zip(problem.limits, shares.limits, strict=True)
-    attribution.limits = [_share(limit.name, share, whole) for limit, share in named]
+    attribution.limits = [_share(limit.name, share, with_arrays) for limit, share in named]
     attribution.transfer_coefficient = shares.transfer_coefficient
     if factors := problem.risk.factors:
-        split = factor_risk(problem.risk, factors, exposed)
+        split = factor_risk(problem.risk, factors, relative_weights)
         attribution.idiosyncratic_risk_contribution = split.idiosyncratic
         attribution.factors = [
             FactorAttribution(name=name, exposure=exposure, beta=beta, risk_contribution=part)
@@ -45,8 +46,11 @@ def write_attribution(optimum: Optimum, among: int = 1) -> Attribution:
     return attribution
 
 
-def _share(name: str, share: limits.Share, whole: bool) -> Share:
-    returns, holdings = (x.tolist() if whole and x is not None else None for x in share[:2])
+def _share(name: str, share: PortfolioShare, with_arrays: bool) -> Share:
+    returns, holdings = share.implied_returns, share.holdings
     return Share(
-        name=name, implied_returns=returns, holdings=holdings, expected_return=share.expected_return
+        name=name,
+        implied_returns=returns.tolist() if with_arrays else None,
+        holdings=holdings.tolist() if with_arrays and holdings is not None else None,
+        expected_return=share.expected_return,
     )

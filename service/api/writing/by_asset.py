@@ -1,4 +1,5 @@
-"""Changes to every array of an answer that has an entry for each of `assets`."""
+"""Takes an asset out of every array of an answer: a benchmark index, which is solved for as one
+more asset but is not one of the caller's."""
 
 from typing import Any, TypeVar
 

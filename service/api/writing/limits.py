@@ -1,4 +1,4 @@
-"""The rows of limits in an answer."""
+"""Each limit's entry in an answer: its bounds, value, violation and dual."""
 
 from math import inf
 from typing import Any
@@ -19,6 +19,7 @@ def write_limit(limit: Limit, state: LimitState, dual: LimitDual) -> results.Lim
 
 
 def write_value(limit: Limit, state: LimitState) -> results.LimitValue:
+    """A limit's entry after rounding to orders, which has no dual."""
     return results.LimitValue(**_fields(limit, state, None))
 
 
@@ -35,6 +36,8 @@ def _fields(limit: Limit, state: LimitState, group_duals: Vector | None) -> dict
         "asset_violations": _list(state.asset_violations),
     }
     if limit.quantity.squared:
+        # The model caps the reciprocal of what the caller gave a floor. Fifteen digits undo the
+        # rounding error of inverting twice.
         least = float(f"{1 / limit.upper:.15g}") or None
         fields |= {
             "min": least,

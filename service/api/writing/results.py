@@ -1,4 +1,8 @@
-"""The answer of /optimize."""
+"""Writes the answer of /optimize, and the parts that plans and frontiers share with it.
+
+A function named `..._fields` gives keyword arguments for a response's schema. Here and in the other
+writers, adding 0.0 turns a negative zero into zero, which JSON would otherwise show as -0.0.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -22,7 +26,7 @@ from service.model.problem import Problem
 
 
 def answer_fields(notices: Iterable[Notice]) -> dict[str, Any]:
-    """What every answer carries."""
+    """The fields that every answer has."""
     return {"warnings": write_notices(notices), "version": __version__}
 
 
@@ -64,6 +68,7 @@ def write_optimum(
 
 
 def solver_notices(optimum: Optimum, asked: str) -> list[Notice]:
+    """Warns if the solver that was `asked` for is not the one that answered."""
     if asked in ("auto", answered := optimum.solved.solution.solver):
         return []
     message = f"The answer of {asked} failed the check; {answered}'s passed."

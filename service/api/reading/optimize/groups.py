@@ -1,4 +1,4 @@
-"""Classifications, and the bounds of limits on their groups."""
+"""Reads `groups`: the classifications, such as by sector, to which limits refer."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ from service.model.notice import Notice
 
 class Classification(NamedTuple):
     labels: tuple[str, ...]  # in the order in which they first appear
-    members: Indices  # each asset's place among them; -1 for none
+    members: Indices  # (n,): the index of each asset's label, or -1 if it has none
     pointer: str
 
 
@@ -39,13 +39,15 @@ def read_groups(
     found = {}
     for name, entries in (given or {}).items():
         labels = read_labels(entries, universe, pointer := pointer_to(at, name))
-        places = {label: place for place, label in enumerate(dict.fromkeys(filter(None, labels)))}
-        members = np.array([places.get(label or "", -1) for label in labels], dtype=np.int64)
-        found[name] = Classification(tuple(places), members, pointer)
+        distinct = tuple(dict.fromkeys(filter(None, labels)))
+        indices = {label: index for index, label in enumerate(distinct)}
+        members = np.array([indices.get(label or "", -1) for label in labels], dtype=np.int64)
+        found[name] = Classification(distinct, members, pointer)
     return found
 
 
 def classification(groups: Mapping[str, Classification], by: str, at: str) -> Classification:
+    """The classification named `by`, for the limit at the pointer `at`."""
     if by not in groups:
         known = f" It has {listed(list(groups))}." if groups else ""
         hint = nearest_hint(by, list(groups)) or f"{known} Add it, with each asset's label."
@@ -57,8 +59,11 @@ def classification(groups: Mapping[str, Classification], by: str, at: str) -> Cl
 
 
 def check_spelling(found: Classification) -> list[Notice]:
-    spellings = Counter(plain := [" ".join(label.casefold().split()) for label in found.labels])
-    if not (alike := [x for x, key in zip(found.labels, plain, strict=True) if spellings[key] > 1]):
+    """Warns of labels that differ only in case or spacing."""
+    plain = [" ".join(label.casefold().split()) for label in found.labels]
+    spellings = Counter(plain)
+    alike = [label for label, key in zip(found.labels, plain, strict=True) if spellings[key] > 1]
+    if not alike:
         return []
     message = f"{listed(alike)} are taken as different groups. If they are one, spell it one way."
     return [Notice("similar_labels", message, found.pointer)]

@@ -24,6 +24,7 @@ from service.model.source import Field, Source
 
 
 def limit_names(given: Sequence[schemas.Limit]) -> list[str]:
+    """A limit without a name takes its kind's, with a number if that would be ambiguous."""
     unnamed = Counter(limit.kind for limit in given if limit.name is None)
     taken = {limit.name for limit in given}
     seen: Counter[str] = Counter()
@@ -55,14 +56,17 @@ def read_limits(
             bounds = [key for key in vars(limit) if key.endswith(("min", "max"))]
             raise InvalidInputError(f"The limit has no bound. Give {' or '.join(bounds)}.", at)
         quantity = read_quantity(limit, index, at, context, notices)
-        unset = dict.fromkeys({"max"} & vars(limit).keys() - limit.model_fields_set)
-        limits[name] = _limit(vars(limit) | unset, quantity, name, at, context, notices)
-    _require_least_sizes(list(limits.values()), context.universe)
+        fields = dict(vars(limit))
+        if "max" in fields and "max" not in limit.model_fields_set:
+            fields["max"] = None  # a schema's default is not the caller's bound
+        limits[name] = _limit(fields, quantity, name=name, at=at, context=context, notices=notices)
+    _require_minimum_sizes(list(limits.values()), context.universe)
     return tuple(limits.values())
 
 
-def _require_least_sizes(limits: list[Limit], universe: Universe) -> None:
-    """Without them, positions of any tiny size would make up a least number of holdings."""
+def _require_minimum_sizes(limits: list[Limit], universe: Universe) -> None:
+    """A floor on the number of holdings needs a minimum size for each, or positions of any tiny
+    size would meet it."""
     for count in (x for x in limits if x.quantity.kind == "holdings_count" and x.lower > 0):
         sizeless = np.ones(len(universe), dtype=bool)
         for limit in limits:
@@ -88,9 +92,11 @@ def _limit(
         context = replace(context, universe=labels)
     lower = _bound(fields, "min", at, context, notices)
     upper = _bound(fields, "max", at, context, notices)
-    ends = [_field(fields, side, at, context) for side in ("min", "max")]
+    sources = [_field(fields, side, at, context) for side in ("min", "max")]
     if quantity.squared:
-        lower, upper, ends = None, 1 / fields["min"] if fields["min"] else None, ends[::-1]
+        # A floor on the effective number of holdings is a cap on its reciprocal.
+        lower, upper = None, 1 / fields["min"] if fields["min"] else None
+        sources.reverse()
     lower, upper = -inf if lower is None else lower, inf if upper is None else upper
     if np.count_nonzero(lower > upper):
         crossed = np.atleast_1d(lower > upper)
@@ -105,11 +111,13 @@ def _limit(
     if priority is not None and order is not None:
         detail = "relax_order is for hard limits, and a priority makes this one soft. Remove one."
         raise InvalidInputError(detail, f"{at}/relax_order")
-    source = Source(at, fields["name"] is not None, *ends)
-    return Limit(name, quantity, lower, upper, inf if priority is None else priority, source, order)
+    source = Source(at, fields["name"] is not None, *sources)
+    priority = inf if priority is None else priority
+    return Limit(name, quantity, lower, upper, priority=priority, source=source, relax_order=order)
 
 
 def _field(fields: dict[str, Any], side: str, at: str, context: LimitContext) -> Field | None:
+    """Where and in what unit the request gave this side's bound, so that advice can change it."""
     if fields.get(f"annual_{side}") is not None:
         scale = annual_scale(fields["kind"], context.periods_per_year)
         return Field(f"{at}/annual_{side}", scale, annual=True)
@@ -120,6 +128,8 @@ def _field(fields: dict[str, Any], side: str, at: str, context: LimitContext) ->
 def _bound(
     fields: dict[str, Any], side: str, at: str, context: LimitContext, notices: list[Notice]
 ) -> float | Vector | None:
+    """The bound on one `side`, min or max, per period. It is a number, or has an entry for each
+    asset or group; None if it was not given. One so loose that it can bound nothing is infinite."""
     kind, given, annual = fields["kind"], fields.get(side), fields.get(f"annual_{side}")
     pointer = f"{at}/{side}"
     if annual is not None:
@@ -131,35 +141,35 @@ def _bound(
         return None
     outwards = 1.0 if side == "max" else -1.0
     bound = lowest = highest = given
-    if _many(given):
+    if _has_entries(given):
         bound = context.universe.vector(given, pointer, outwards * inf)
         present = bound[np.isfinite(bound)]
         lowest, highest = (present.min(), present.max()) if present.size else (0.0, 0.0)
-    ranged = "min" in fields and "max" in fields and fields.get("side", "net") == "net"
-    if lowest < 0 and not ranged and fields.get("measure", kind) not in ("realized_gain", *TAILS):
+    signed = "min" in fields and "max" in fields and fields.get("side", "net") == "net"
+    if lowest < 0 and not signed and fields.get("measure", kind) not in ("realized_gain", *TAILS):
         what = f"{fields['side']} sum" if kind == "group" else fields.get("measure", kind)
         detail = f"A {what} is never negative, so its {side} cannot be {lowest:.8g}."
         i = int(np.argmax(bound == lowest))
         raise InvalidInputError(detail, context.universe.entry_pointer(given, pointer, i))
     loosest, tightest = (highest, -lowest) if side == "max" else (-lowest, highest)
-    far = sizes.MAGNITUDE if kind in ("linear", "effective_holdings") else NO_BOUND
-    if tightest >= far:
+    huge = sizes.MAGNITUDE if kind in ("linear", "effective_holdings") else NO_BOUND
+    if tightest >= huge:
         detail = (
             f"No portfolio reaches a {side} of that size. Check its sign, and divide an amount by "
             "the portfolio's value."
         )
         raise InvalidInputError(detail, pointer)
-    if loosest >= far:
+    if loosest >= huge:
         message = (
             f"A {side} of {outwards * loosest:g} was taken as no bound. Send null for none, and "
             "divide an amount by the portfolio's value."
         )
         notices.append(Notice("huge_bound", message, pointer))
-        if not _many(given):
+        if not _has_entries(given):
             return outwards * inf
-        bound[outwards * bound >= far] = outwards * inf
-    return bound if _many(given) else float(bound)
+        bound[outwards * bound >= huge] = outwards * inf
+    return bound if _has_entries(given) else float(bound)
 
 
-def _many(value: Any) -> bool:
+def _has_entries(value: Any) -> bool:
     return isinstance(value, list | dict)

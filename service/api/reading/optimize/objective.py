@@ -13,12 +13,15 @@ from service.model.arrays import Vector
 from service.model.limit import Limit
 from service.model.problem import Objective
 
+# For each field that only one kind of objective takes: that kind, and how an error begins.
 _OF_ONE_KIND = {
     "risk_aversion": ("max_return", "Risk aversion has"),
     "budgets": ("risk_budget", "A set of budgets has"),
     "measure": ("min_scenario_risk", "A measure has"),
     "distance": ("hierarchical", "A distance has"),
 }
+# A smaller share of the budgets is lost in the solvers' tolerances.
+_LEAST_BUDGET = 1e-9
 
 
 def read_objective(
@@ -28,6 +31,7 @@ def read_objective(
     has_benchmark: bool,
     frontier: bool = False,
 ) -> Objective:
+    """A `frontier` always maximises return, and takes a measure as the risk that it caps."""
     kind = given.kind
     if given.active and kind in schemas.ALLOCATIONS:
         detail = f"The objective {kind} shares out total risk, and cannot be active. Remove one."
@@ -53,13 +57,14 @@ def _budgets(given: schemas.Objective, pointer: str, universe: Universe) -> Vect
     budgets = universe.nonnegative(1.0 if given.budgets is None else given.budgets, pointer, None)
     if not budgets.any():
         raise InvalidInputError("Every budget is 0. Give some asset a share of the risk.", pointer)
-    tiny = (budgets > 0) & (budgets < 1e-9 * budgets.sum())
+    tiny = (budgets > 0) & (budgets < _LEAST_BUDGET * budgets.sum())
     universe.refuse(tiny, budgets, given.budgets, pointer, "That is too small a share. Give it 0.")
     return np.asarray(budgets / budgets.sum())
 
 
 def require_convex(what: str, limits: tuple[Limit, ...], charged: dict[str, bool]) -> None:
-    """`charged` says, by pointer, which fees or taxes there are."""
+    """Refuses nonconvex limits, fees and tax, which cannot go with `what`. `charged` says, for the
+    pointer of each fee or tax, whether the request has it."""
     found = {
         f"The limit {x.quantity.kind}": x.source.pointer for x in limits if not x.quantity.convex
     }

@@ -1,4 +1,8 @@
-"""A request to /optimize/plan as a plan."""
+"""Reads a request to /optimize/plan as a `Plan`.
+
+A period inherits the request's forecast and costs, and overrides them field by field. If it has
+limits, they replace the request's.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -25,11 +29,13 @@ from service.model.source import Source
 
 Section = TypeVar("Section", bound=Request)
 # A period that gives one of two alternatives drops the request's other one.
-_PAIRS = ({"mean_uncertainty", "mean_uncertainty_quantile"}, {"impact", "impact_scale"})
+_ALTERNATIVES = ({"mean_uncertainty", "mean_uncertainty_quantile"}, {"impact", "impact_scale"})
 
 
 @dataclass(frozen=True)
 class Planning:
+    """A plan request that has been read. It has an account if it gave enough to make orders."""
+
     plan: Plan
     account: Account | None
     notices: list[Notice]
@@ -42,17 +48,21 @@ def read_plan(request: schemas.PlanRequest, lookup: ModelLookup) -> Planning:
         plan = _plan(request, reader)
     for t, given in enumerate(request.periods):
         problem = plan.problem(t, plan.base.holdings)
+        # The terminal weights have no pointer as a limit, and are checked below.
         problem = replace(problem, limits=tuple(x for x in problem.limits if x.source.pointer))
-        found = (*check_problem(problem, reader.account), *reader.tails(problem.limits))
+        found = (*check_problem(problem, reader.account), *reader.check_tails(problem.limits))
         notices += (x._replace(pointer=_in_period(x.pointer, given, t)) for x in found)
-        notices += _left_out(request, given, t)
+        notices += _assets_left_out(request, given, t)
     if request.terminal_weights is not None:
         last = reader.universe.vector(request.terminal_weights, "/terminal_weights", 0.0)
         notices += check_holdings(last, "/terminal_weights")
     return Planning(plan, reader.account, list(dict.fromkeys(notices)))
 
 
-def _left_out(request: schemas.PlanRequest, period: schemas.Period, t: int) -> Iterator[Notice]:
+def _assets_left_out(
+    request: schemas.PlanRequest, period: schemas.Period, t: int
+) -> Iterator[Notice]:
+    """Warns where period `t` overrides a field by asset, and omits assets that the request gave."""
     for section in ("forecast", "costs"):
         for field, given in getattr(period, section) or ():
             whole = getattr(getattr(request, section), field)
@@ -93,19 +103,19 @@ def require_additive(kind: str, what: str, pointer: str) -> None:
 
 def _plan(request: schemas.PlanRequest, reader: ProblemReader) -> Plan:
     sections = [
-        (_over(request.forecast, x.forecast), _over(request.costs, x.costs))
+        (_overridden(request.forecast, x.forecast), _overridden(request.costs, x.costs))
         for x in request.periods
     ]
     sharing = [both for both, x in zip(sections, request.periods, strict=True) if x.limits is None]
     limits = list(reader.limits(request.limits, "/limits", sharing))
     periods, shared = [], range(len(limits))
     for t, (given, (forecast, costs)) in enumerate(zip(request.periods, sections, strict=True)):
-        own = shared
+        indices = shared
         if given.limits is not None:
             limits += reader.limits(given.limits, f"/periods/{t}/limits", [(forecast, costs)])
-            own = range(len(limits) - len(given.limits), len(limits))
+            indices = range(len(limits) - len(given.limits), len(limits))
         with _pointing_into(given, t):
-            periods.append(Period(reader.forecast(forecast), reader.costs(costs), tuple(own)))
+            periods.append(Period(reader.forecast(forecast), reader.costs(costs), tuple(indices)))
             require_convex("a plan", tuple(limits), reader.fees(costs))
     terminal = None
     if request.terminal_weights is not None:
@@ -114,28 +124,31 @@ def _plan(request: schemas.PlanRequest, reader: ProblemReader) -> Plan:
         terminal = len(limits)
         limits.append(Limit("terminal_weights", Weight(), weights, weights, source=Source()))
         periods[-1] = periods[-1]._replace(limits=(*periods[-1].limits, terminal))
-    return Plan(reader.problem(*periods[0][:2], tuple(limits)), tuple(periods), terminal)
+    base = reader.problem(periods[0].forecast, periods[0].costs, tuple(limits))
+    return Plan(base, tuple(periods), terminal)
 
 
-def _over(section: Section, changes: Request | None) -> Section:
+def _overridden(section: Section, changes: Request | None) -> Section:
+    """A copy of the request's `section`, with the fields that a period's `changes` give."""
     given = {name: value for name, value in changes or () if value is not None}
-    dropped = {name for pair in _PAIRS if pair & given.keys() for name in pair}
+    dropped = {name for pair in _ALTERNATIVES if pair & given.keys() for name in pair}
     defaults = {name: type(section).model_fields[name].default for name in dropped}
     return section.model_copy(update=defaults | given)
 
 
 def _in_period(pointer: str, period: schemas.Period, t: int) -> str:
-    """Of a field that the period gives itself."""
+    """Moves the pointer of a forecast or a cost into period `t`, if that period gives the field."""
     _, section, field, *_ = f"{pointer}//".split("/")
-    own = (
+    overridden = (
         section in ("forecast", "costs")
         and getattr(getattr(period, section), field, None) is not None
     )
-    return f"/periods/{t}{pointer}" if own else pointer
+    return f"/periods/{t}{pointer}" if overridden else pointer
 
 
 @contextmanager
 def _pointing_into(period: schemas.Period, t: int) -> Iterator[None]:
+    """Makes an error in a field that period `t` gives point to it, and not to the request's."""
     try:
         yield
     except InvalidInputError as error:

@@ -1,4 +1,4 @@
-"""Holdings, as weights or as an account of shares and cash; and a benchmark's."""
+"""Reads the holdings, as weights or as an account of shares and cash, and a benchmark's weights."""
 
 from collections.abc import Mapping
 
@@ -13,8 +13,9 @@ from service.model.account import Account
 from service.model.arrays import Vector
 from service.model.notice import Notice
 
+# A larger weight is surely an amount, and is near the size that solvers take for unbounded.
 LARGEST_HOLDING = 1e4
-_KEEP_MEMBERS = (
+_MISSING_MEMBER_HINT = (
     " Add it there and to the risk model, with a weight limit of 0 if it may not be held. A member "
     "that is left out counts as cash, which misstates tracking error."
 )
@@ -34,12 +35,12 @@ def read_portfolio(
     if given.prices is not None:
         prices = universe.positive(given.prices, "/portfolio/prices")
         lot_size = 1.0 if given.lot_size is None else given.lot_size
-        lots = universe.positive(lot_size, "/portfolio/lot_size", 1.0)
+        lot_sizes = universe.positive(lot_size, "/portfolio/lot_size", 1.0)
         if by_shares:
-            account = _account_of_shares(given, universe, prices, lots)
+            account = _account_of_shares(given, universe, prices, lot_sizes)
             weights = account.weights
         elif given.value is not None:
-            account = Account.from_weights(weights, given.value, prices, lots)
+            account = Account.from_weights(weights, given.value, prices, lot_sizes)
         else:
             message = "Orders from weights need portfolio.value beside the prices; none were made."
             notices.append(Notice("no_orders", message, "/portfolio/value"))
@@ -56,7 +57,9 @@ def read_benchmark(
         return None
     for name in given if isinstance(given, Mapping) else ():
         if name not in universe.places:
-            universe.place(name, pointer_to(pointer, name[: sizes.NAME_LENGTH]), _KEEP_MEMBERS)
+            universe.place(
+                name, pointer_to(pointer, name[: sizes.NAME_LENGTH]), _MISSING_MEMBER_HINT
+            )
     benchmark = universe.vector(given, pointer, 0.0)
     require_fractions(benchmark, universe, pointer)
     return benchmark
@@ -68,12 +71,12 @@ def require_fractions(weights: Vector, universe: Universe, pointer: str) -> None
 
 
 def _account_of_shares(
-    given: Portfolio, universe: Universe, prices: Vector, lots: Vector
+    given: Portfolio, universe: Universe, prices: Vector, lot_sizes: Vector
 ) -> Account:
     shares = universe.vector(0.0 if given.shares is None else given.shares, "/portfolio/shares", 0)
     if given.tax_lots is not None:
         shares = shares_of_lots(given.tax_lots, None if given.shares is None else shares, universe)
-    account = Account(shares, given.cash or 0.0, prices, lots)
+    account = Account(shares, given.cash or 0.0, prices, lot_sizes)
     if account.value < 1e-9:
         raise InvalidInputError(
             f"Shares and cash are worth {account.value:.8g} together, but the portfolio's value "

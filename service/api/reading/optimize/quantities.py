@@ -50,12 +50,12 @@ def read_own_models(
     repair: bool = False,
     periods: float | None = None,
 ) -> dict[int, RiskModel]:
-    """Equal models are read once, and one that is the request's `main` model not at all."""
+    """The risk models that limits give for themselves, by the limit's index. Equal models are read
+    once, and one that equals the request's `main` model is left out. `periods` counts those in a
+    year, for the check of units."""
     risks = {i: x for i, x in enumerate(given) if isinstance(x, schemas.RiskLimit)}
-    if (
-        sum(x.risk_model is not None or x.benchmark is not None for x in risks.values())
-        > sizes.OWN_RISKS
-    ):
+    separate = sum(x.risk_model is not None or x.benchmark is not None for x in risks.values())
+    if separate > sizes.OWN_RISKS:
         detail = (
             f"At most {sizes.OWN_RISKS} limits may have a risk model or a benchmark of their own."
         )
@@ -68,7 +68,9 @@ def read_own_models(
             models[index] = same[0]
             continue
         at = f"{pointer}/{index}/risk_model"
-        models[index] = read_risk_model(limit.risk_model, universe, lookup, repair, notices, at)
+        models[index] = read_risk_model(
+            limit.risk_model, universe, lookup, repair=repair, notices=notices, at=at
+        )
         notices += units.check_volatility(units.median(models[index].volatility), periods, at)
     return models
 
@@ -76,10 +78,11 @@ def read_own_models(
 def read_quantity(
     limit: schemas.Limit, index: int, at: str, context: LimitContext, notices: list[Notice]
 ) -> Quantity:
-    """Fields that need no lookup pass by name."""
+    """Checks that the request has what the limit needs, and resolves the names in it. Any other
+    field is passed to the quantity's class under its own name."""
     kind, extra = limit.kind, {key: x for key, x in vars(limit).items() if key not in _COMMON}
     if isinstance(limit, schemas.RiskLimit):
-        extra |= _of_risk(limit, context.own_models.get(index), at, context, notices)
+        extra |= _risk_limit_fields(limit, context.own_models.get(index), at, context, notices)
     if extra.get("active") and not context.has_benchmark and extra.get("benchmark") is None:
         raise InvalidInputError("An active limit needs a benchmark. Add one.", f"{at}/active")
     if kind == "participation" and not context.has_volume:
@@ -116,7 +119,7 @@ def read_quantity(
     return QUANTITIES[kind](**extra)
 
 
-def _of_risk(
+def _risk_limit_fields(
     limit: schemas.RiskLimit,
     model: RiskModel | None,
     at: str,

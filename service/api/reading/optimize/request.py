@@ -1,4 +1,8 @@
-"""An optimize request as a problem."""
+"""Reads an optimize request as a `Problem`.
+
+Throughout this folder, `given` is a section as the caller sent it, and `at` or `pointer` is its
+JSON Pointer in the request, for errors. Warnings are appended to the list `notices`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,6 +38,8 @@ from service.model.scenarios import Scenarios
 
 @dataclass(frozen=True)
 class Rebalance:
+    """A request that has been read. It has an account if it gave enough to make orders."""
+
     options: schemas.Options
     problem: Problem
     account: Account | None
@@ -49,12 +55,13 @@ def read_rebalance(request: schemas.OptimizeRequest, lookup: ModelLookup) -> Reb
         if problem.objective.kind == "risk_budget":
             fees = reader.fees(request.costs) if problem.has_fees_or_tax else {}
             require_convex("risk_budget", limits, fees | {"/tax": request.tax is not None})
-    notices += [*check_problem(problem, account), *reader.tails(limits)]
+    notices += [*check_problem(problem, account), *reader.check_tails(limits)]
     return Rebalance(request.options, problem, account, notices)
 
 
 class ProblemReader:
-    """Reads at once what all periods share."""
+    """Reads the sections that all periods of a plan share when it is made: the portfolio, the
+    objective, the risk and the groups. Its methods read those that may differ by period."""
 
     def __init__(
         self, request: schemas.OptimizeRequest, lookup: ModelLookup, notices: list[Notice]
@@ -64,7 +71,10 @@ class ProblemReader:
         self._holdings, self.account = read_portfolio(request.portfolio, universe, notices)
         self._benchmark = read_benchmark(request.benchmark, universe)
         self._objective = read_objective(
-            *(request.objective, "/objective", universe, self._benchmark is not None),
+            request.objective,
+            "/objective",
+            universe,
+            has_benchmark=self._benchmark is not None,
             frontier=isinstance(request, schemas.FrontierRequest),
         )
         self._risk, self._scenarios = self._read_risk()
@@ -74,6 +84,8 @@ class ProblemReader:
         self._groups = read_groups(request.groups, universe, "/groups")
 
     def _read_risk(self) -> tuple[RiskModel, Scenarios | None]:
+        """Either may come from the other: scenarios give a covariance, and a stored model may hold
+        scenarios."""
         request, universe, lookup = self._request, self.universe, self._lookup
         model, given, scenarios = request.risk_model, request.scenarios, None
         if given is not None:
@@ -84,7 +96,7 @@ class ProblemReader:
                 raise InvalidInputError("It is required, unless you give scenarios.", "/risk_model")
             return covariance_of(scenarios), scenarios
         repair = request.options.repair_covariance
-        risk = read_risk_model(model, universe, lookup, repair, self._notices)
+        risk = read_risk_model(model, universe, lookup, repair=repair, notices=self._notices)
         if scenarios is None and model.id is not None:
             scenarios = stored_scenarios(lookup(model.id), universe)
         return risk, scenarios
@@ -100,7 +112,7 @@ class ProblemReader:
         return read_costs(given, self.universe, self._risk, value)
 
     def fees(self, given: schemas.Costs) -> dict[str, bool]:
-        """By pointer, whether any asset has that fee."""
+        """For the pointer of each kind of fixed fee, whether any asset has one."""
         rates = read_optional_rates(given, self.universe, "/costs")
         return {f"/costs/{name}": rates[name] is not None for name in ("fixed", "fixed_currency")}
 
@@ -110,7 +122,7 @@ class ProblemReader:
         at: str,
         uses: Sequence[tuple[schemas.Forecast, schemas.Costs]],
     ) -> tuple[Limit, ...]:
-        """`uses` has the forecast and costs of each period that they are for."""
+        """`uses` has the forecast and the costs of each period to which these limits apply."""
         request, factors = self._request, self._risk.factors
         context = LimitContext(
             universe=self.universe,
@@ -123,8 +135,14 @@ class ProblemReader:
             has_scenarios=self._scenarios is not None,
             groups=self._groups,
             own_models=read_own_models(
-                *(given, at, self.universe, self._lookup, self._notices),
-                *(request.risk_model, request.options.repair_covariance, request.periods_per_year),
+                given,
+                at,
+                universe=self.universe,
+                lookup=self._lookup,
+                notices=self._notices,
+                main=request.risk_model,
+                repair=request.options.repair_covariance,
+                periods=request.periods_per_year,
             ),
         )
         return read_limits(given, at, context, self._notices)
@@ -132,7 +150,13 @@ class ProblemReader:
     def problem(self, forecast: Forecast, costs: Costs, limits: tuple[Limit, ...]) -> Problem:
         request = self._request
         return Problem(
-            *(request.assets, self._holdings, forecast, self._risk, costs, self._objective, limits),
+            assets=request.assets,
+            holdings=self._holdings,
+            forecast=forecast,
+            risk=self._risk,
+            costs=costs,
+            objective=self._objective,
+            limits=limits,
             benchmark=self._benchmark,
             periods_per_year=request.periods_per_year,
             tax=read_tax(
@@ -141,11 +165,14 @@ class ProblemReader:
             scenarios=self._scenarios,
         )
 
-    def tails(self, limits: Sequence[Limit]) -> list[Notice]:
+    def check_tails(self, limits: Sequence[Limit]) -> list[Notice]:
         if self._scenarios is None:
             return []
-        chances, remedy = self._scenarios.probabilities, "Give more scenarios, or lower the level."
-        return list(check_tails(self._objective, "/objective", limits, chances, remedy))
+        probabilities, remedy = (
+            self._scenarios.probabilities,
+            "Give more scenarios, or lower the level.",
+        )
+        return list(check_tails(self._objective, "/objective", limits, probabilities, remedy))
 
 
 def _has_mean(given: schemas.Forecast) -> bool:

@@ -27,7 +27,10 @@ def read_risk_model(
     notices: list[Notice],
     at: str = "/risk_model",
 ) -> RiskModel:
-    return _aligned(read_named_model(given, universe, lookup, repair, notices, at), universe, at)
+    """The model of the universe's assets, in their order. With `repair`, a covariance that is not
+    positive semidefinite is mended instead of refused."""
+    named = read_named_model(given, universe, lookup, repair=repair, notices=notices, at=at)
+    return _aligned(named, universe, at)
 
 
 def read_named_model(
@@ -38,12 +41,12 @@ def read_named_model(
     notices: list[Notice],
     at: str,
 ) -> NamedRiskModel:
-    """With its own assets, which default to the universe."""
+    """The model of the assets that it names, which default to the universe."""
     if given.id is not None:
         require_only_id(given, at)
         return lookup(given.id)
-    own = universe if given.assets is None else Universe(given.assets, f"{at}/assets")
-    return NamedRiskModel(own.names, read_risk_data(given, own, at, repair, notices))
+    covered = universe if given.assets is None else Universe(given.assets, f"{at}/assets")
+    return NamedRiskModel(covered.names, read_risk_data(given, covered, at, repair, notices))
 
 
 def require_only_id(given: Request, at: str) -> None:
@@ -103,14 +106,18 @@ def _aligned(named: NamedRiskModel, universe: Universe, at: str) -> RiskModel:
     if named.assets == universe.names:
         return named.model
     pointer = None if at == "/risk_model" else at
-    return named.model.subset(places_in(named.places, universe, "The risk model does", pointer))
+    return named.model.subset(indices_in(named.places, universe, "The risk model does", pointer))
 
 
-def places_in(places: dict[str, int], universe: Universe, subject: str, at: str | None) -> Indices:
-    if missing := [name for name in universe.names if name not in places]:
+def indices_in(
+    indices: dict[str, int], universe: Universe, subject: str, at: str | None
+) -> Indices:
+    """The index (n,) of each of the universe's assets in a model or in scenarios, from their
+    `indices` by name. `subject` begins the error for assets that are missing."""
+    if missing := [name for name in universe.names if name not in indices]:
         raise InvalidInputError(
             f"{subject} not cover {listed(missing)}. Add them to the model, or remove "
             "them from the universe; but a benchmark's member that is removed counts as cash.",
             at or f"/assets/{universe.places[missing[0]]}",
         )
-    return np.array([places[name] for name in universe.names])
+    return np.array([indices[name] for name in universe.names])

@@ -9,7 +9,7 @@ from api_schemas import scenarios as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import Universe, matrix, shape_of
 from service.api.reading.forecasts.returns import check_returns
-from service.api.reading.optimize.risk_model import ModelLookup, places_in, require_only_id
+from service.api.reading.optimize.risk_model import ModelLookup, indices_in, require_only_id
 from service.errors import InvalidInputError, TooLargeError, pointer_to
 from service.model.arrays import Vector
 from service.model.forms.scenario_risk import WITH_LEVEL, measure_name
@@ -21,8 +21,10 @@ from service.model.risk import NamedRiskModel, RiskModel
 from service.model.scenarios import Scenarios
 
 _AT = "/scenarios"
+# A rule of thumb: the mean of fewer scenarios than this is mostly noise.
 _FEWEST_IN_TAIL = 10
-_SAMPLE = 2000  # rows whose units are checked
+# The units are checked on at most this many rows, which is ample for a typical size.
+_SAMPLE = 2000
 
 
 def read_scenarios(
@@ -34,17 +36,19 @@ def read_scenarios(
             detail = "This stored model has no scenarios. Store it with them, or send returns."
             raise InvalidInputError(detail, f"{_AT}/id")
         return found
-    own = universe if given.assets is None else Universe(given.assets, f"{_AT}/assets")
-    scenarios = read_scenario_data(given, own, notices)
-    if own.names == universe.names:
+    covered = universe if given.assets is None else Universe(given.assets, f"{_AT}/assets")
+    scenarios = read_scenario_data(given, covered, notices)
+    if covered.names == universe.names:
         return scenarios
-    return scenarios.of_assets(places_in(own.places, universe, "The scenarios do", f"{_AT}/assets"))
+    return scenarios.of_assets(
+        indices_in(covered.places, universe, "The scenarios do", f"{_AT}/assets")
+    )
 
 
 def stored_scenarios(stored: NamedRiskModel, universe: Universe) -> Scenarios | None:
     if stored.scenarios is None or stored.assets == universe.names:
         return stored.scenarios
-    return stored.scenarios.of_assets(places_in(stored.places, universe, "The scenarios do", _AT))
+    return stored.scenarios.of_assets(indices_in(stored.places, universe, "The scenarios do", _AT))
 
 
 def read_scenario_data(
@@ -64,14 +68,16 @@ def read_scenario_data(
     notices += _check_returns(returns, universe)
     if given.probabilities is None:
         return Scenarios.equally_likely(returns)
-    chances, at = np.array(given.probabilities), f"{_AT}/probabilities"
-    if chances.size != count:
-        detail = f"There are {chances.size} probabilities for {count} scenarios. Give one per row."
+    probabilities, at = np.array(given.probabilities), f"{_AT}/probabilities"
+    if probabilities.size != count:
+        detail = (
+            f"There are {probabilities.size} probabilities for {count} scenarios. Give one per row."
+        )
         raise InvalidInputError(detail, at)
-    if abs(chances.sum() - 1) > 1e-6:
-        detail = f"They add up to {chances.sum():.8g}. Divide them by that, to make it 1."
+    if abs(probabilities.sum() - 1) > 1e-6:
+        detail = f"They add up to {probabilities.sum():.8g}. Divide them by that, to make it 1."
         raise InvalidInputError(detail, at)
-    return Scenarios(returns, chances / chances.sum())
+    return Scenarios(returns, probabilities / probabilities.sum())
 
 
 def _check_returns(returns: np.ndarray, universe: Universe) -> list[Notice]:
@@ -89,6 +95,7 @@ def _check_returns(returns: np.ndarray, universe: Universe) -> list[Notice]:
 
 
 def covariance_of(scenarios: Scenarios) -> RiskModel:
+    """The risk model of a request that gives only scenarios."""
     count, assets = scenarios.returns.shape
     if min(count, assets) > sizes.DENSE_ASSETS:
         raise TooLargeError(
@@ -108,9 +115,10 @@ def require_level_applies(measure: str | None, level: float, at: str) -> None:
 
 
 def check_tails(
-    objective: Objective, at: str, limits: Sequence[Limit], chances: Vector, remedy: str
+    objective: Objective, at: str, limits: Sequence[Limit], probabilities: Vector, remedy: str
 ) -> Iterator[Notice]:
-    """`at` is the objective's place. A tail is counted as if it held the typical probabilities."""
+    """Warns of a level below a half, and of a tail with too few scenarios. `at` is the objective's
+    pointer. For `probabilities` p (S,), the effective number of scenarios is 1 / sum(p^2)."""
     uses = [(objective.measure, objective.level, at)]
     uses += [
         (x.quantity.measure, x.quantity.level, x.source.pointer)
@@ -125,10 +133,10 @@ def check_tails(
             )
             yield Notice("low_level", message, f"{pointer}/level")
         elif measure in WITH_LEVEL:
-            held = (1 - level) / float(chances @ chances)
-            if held < _FEWEST_IN_TAIL - 1e-6:
+            in_tail = (1 - level) / float(probabilities @ probabilities)
+            if in_tail < _FEWEST_IN_TAIL - 1e-6:
                 message = (
-                    f"The tail of the {measure_name(measure, level)} holds about {held:.3g} "
+                    f"The tail of the {measure_name(measure, level)} holds about {in_tail:.3g} "
                     f"scenarios, so the weights will fit their accidents. {remedy}"
                 )
                 yield Notice("thin_tail", message, pointer)

@@ -40,9 +40,9 @@ def check_limits(
     """`volatility` is a typical asset's, per period; `periods` counts those in a year."""
     notices = []
     for limit in limits:
-        most = _implausible(limit.quantity, volatility, periods, factors)
+        threshold = _implausible_size(limit.quantity, volatility, periods, factors)
         for side, bound in ((-1, limit.lower), (1, limit.upper)):
-            if (value := _suspect(bound, side, most, limit.quantity)) is not None:
+            if (value := _suspect_value(bound, side, threshold, limit.quantity)) is not None:
                 notices.append(_notice(limit, side, value))
                 break
         above = getattr(limit.quantity, "above", 0.0)
@@ -53,7 +53,7 @@ def check_limits(
     return notices
 
 
-def _implausible(
+def _implausible_size(
     quantity: Quantity, volatility: float, periods: float, factors: Factors | None
 ) -> float:
     """The size, per period, from which a bound on this quantity is suspect."""
@@ -77,15 +77,18 @@ def _implausible(
     return _BY_KIND.get(quantity.kind, _IMPLAUSIBLE)
 
 
-def _suspect(bound: float | np.ndarray, side: int, most: float, quantity: Quantity) -> float | None:
-    """The typical entry if that is implausible; or else any one that can only be an amount."""
+def _suspect_value(
+    bound: float | np.ndarray, side: int, threshold: float, quantity: Quantity
+) -> float | None:
+    """The bound's median entry if its size reaches `threshold`; or else an entry so large that it
+    can only be an amount; or None. `side` is -1 for a min and 1 for a max."""
     typical = median(bound)
-    forces = side * typical < 0 and most == _IMPLAUSIBLE and not quantity.periodic
-    if abs(typical) >= (_FORCED if forces else most):
+    forces = side * typical < 0 and threshold == _IMPLAUSIBLE and not quantity.periodic
+    if abs(typical) >= (_FORCED if forces else threshold):
         return typical
     if isinstance(bound, np.ndarray):
         sizes = np.abs(bound)
-        if (amounts := (sizes >= max(most, _AMOUNT / 10)) & (sizes < inf)).any():
+        if (amounts := (sizes >= max(threshold, _AMOUNT / 10)) & (sizes < inf)).any():
             return float(bound[amounts.argmax()])
     return None
 

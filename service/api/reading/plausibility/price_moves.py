@@ -10,10 +10,18 @@ from service.forecasts.history import spans
 from service.model.arrays import Mask, Matrix, names_where
 from service.model.notice import Notice
 
+# A rise of 172% or a fall of 63% on one date is more often a fault in the data than a real move.
 _SUSPECT_LOG_RETURN = 1.0
-_SPLITS = ((2.0, 0.08), (1.5, 0.02))  # each ratio, and the day's own move that may come with it
-_UNUSUAL, _AROUND = 15.0, 5  # times the mean move on so many dates either side
-_SPARSE = 0.4  # of the dates; weekdays among all days are 0.69
+# The ratios of common splits, each with the real log return that may come on the same date.
+_SPLITS = ((2.0, 0.08), (1.5, 0.02))
+# Below this log return, no move is near any of those splits.
+_LEAST_SPLIT_MOVE = 0.3
+# A move is taken for a split only if it is `_UNUSUAL` times the mean move on the `_AROUND` dates
+# either side, which tells it from a crash.
+_UNUSUAL, _AROUND = 15.0, 5
+# An asset is sparse if it has returns on less than this fraction of its dates. It is well below
+# 0.69, which trading days are of all days.
+_SPARSE = 0.4
 
 
 def check_price_moves(
@@ -25,7 +33,8 @@ def check_price_moves(
 
 
 def is_sparse(returns: Matrix) -> Mask:
-    """Priced on few of the dates from its first to its last, as month ends among days are."""
+    """For `returns` (T, n), the assets that have prices on few of the dates from their first to
+    their last, as one with monthly prices has in a daily history."""
     rows, known = spans(returns).sum(axis=0), (~np.isnan(returns)).sum(axis=0)
     sparse: Mask = (known > 2) & (known < _SPARSE * rows)
     return sparse
@@ -58,9 +67,10 @@ def _check_jumps(
 
 
 def _like_splits(moves: Matrix) -> Mask:
-    """Near the ratio of a common split, amid calm. A crash has wild days about it."""
+    """Which of the absolute log returns `moves` (T, n) are near the ratio of a common split, and
+    have calm dates around them. A crash has large moves around it."""
     found = np.zeros(moves.shape, dtype=bool)
-    if moves.max() < 0.3:
+    if moves.max() < _LEAST_SPLIT_MOVE:
         return found
     near = np.any([np.abs(moves - log(ratio)) < width for ratio, width in _SPLITS], axis=0)
     for t, i in np.argwhere(near).tolist():

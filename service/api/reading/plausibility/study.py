@@ -20,8 +20,11 @@ from service.forecasts.covariance.estimator import FACTOR_METHODS
 from service.model.arrays import Matrix, Vector
 from service.model.notice import Notice
 
-_MIXED_UNITS = 50.0  # between the typical sizes of two forecasts
-_LARGEST_MARKET = 1.5  # as a sum of weights
+# Forecasts whose typical sizes differ by this factor are taken to differ in unit. Percent against
+# fractions gives 100, and years against days 252.
+_MIXED_UNITS = 50.0
+# Market weights should sum to 1. A sum beyond this is of percentages or amounts.
+_LARGEST_MARKET = 1.5
 
 
 def check_market(market: Market) -> list[Notice]:
@@ -116,13 +119,16 @@ def check_cost_caps(policy: Policy, market: Market) -> list[Notice]:
 
 
 def check_policy_tails(policy: Policy, first: int) -> list[Notice]:
-    """On row `first`, which has the fewest scenarios. Those that overlap count as one."""
+    """Checks the tails on row `first`, which has the fewest scenarios. Scenarios that overlap in
+    time count as one."""
     if isinstance(policy, GivenWeights) or not policy.uses_scenarios:
         return []
     count = max(min(first, policy.forecast.scenario_window) // policy.span, 1)
     remedy = "That is on the first date: start later, raise scenario_window, or lower the level."
-    chances = np.full(count, 1 / count)
-    return list(check_tails(policy.objective, "/policy/objective", policy.limits, chances, remedy))
+    probabilities = np.full(count, 1 / count)
+    return list(
+        check_tails(policy.objective, "/policy/objective", policy.limits, probabilities, remedy)
+    )
 
 
 def check_start(policy: Policy, market: Market, first: int | None) -> list[Notice]:
@@ -145,6 +151,8 @@ def check_start(policy: Policy, market: Market, first: int | None) -> list[Notic
 
 
 def check_clock(clock: Clock, stated: float | None, simulated: Dates) -> list[Notice]:
+    """Warns if the `stated` periods per year, or the dates of the whole run, disagree with the
+    calendar that was inferred from the dates at the start."""
     shown = clock.rebalances_per_year
     if stated is not None and not 0.6 < stated / shown < 1.6:
         message = (

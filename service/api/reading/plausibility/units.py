@@ -17,9 +17,13 @@ from service.model.wording import percent
 _ANNUAL_VOLATILITY = 1.5
 ANNUAL_MEAN = 5.0
 _ANNUAL_RATE = 0.5
-_WIDEST_HALF_SPREAD, _DEAREST = 0.02, 0.06
-# In currency. The first allows for yen and won, and the second stands in for an unknown value.
-_LARGEST_VOLUME, _SMALL_PORTFOLIO = 1e12, 1e6
+# A typical half-spread, or another cost or fee, beyond these is more likely in percent or currency.
+_WIDEST_HALF_SPREAD, _HIGHEST_COST = 0.02, 0.06
+# A typical asset's volume, in currency. It is high enough to allow for yen and won.
+_LARGEST_VOLUME = 1e12
+# The value that is assumed if a request gives none. It is low, so as not to warn wrongly.
+_SMALL_PORTFOLIO = 1e6
+# In median absolute deviations. It is high, so that forecasts with heavy tails are not warned of.
 _OUTLIER_DEVIATIONS = 25.0
 # A universe's typical fee for borrowing shares or cash, a year. Only single names cost more.
 _ANNUAL_FEE = 0.2
@@ -29,16 +33,18 @@ _BENCHMARK_CASH = 0.005  # less is rounding, or a member too small to move a tra
 
 
 def median(values: Matrix | float) -> float:
-    """Of those that are finite; 0 if none is."""
+    """The median of the finite values, or 0 if none is finite."""
     if not isinstance(values, np.ndarray):
         return values if abs(values) < inf else 0.0
     known = values[np.isfinite(values)]
     return quantile(known, 0.5) if known.size else 0.0
 
 
-def _per_period(
+def _check_annualised(
     what: str, size: float, periods: float | None, most: float, pointer: str, power: float = 1.0
 ) -> list[Notice]:
+    """Warns if `size`, which is per period, exceeds `most` once it is annualised. `power` is that
+    of time with which it grows: 1 for a rate, and 0.5 for a volatility."""
     annual = size * (periods or 1.0) ** power
     if annual <= most:
         return []
@@ -54,13 +60,13 @@ def _per_period(
 
 def check_volatility(volatility: float, periods: float | None, pointer: str) -> list[Notice]:
     most = _ANNUAL_VOLATILITY if periods else 0.99  # a matrix of correlations has 1
-    return _per_period("volatility", volatility, periods, most, pointer, 0.5)
+    return _check_annualised("volatility", volatility, periods, most, pointer, power=0.5)
 
 
 def check_mean(
     mean: Matrix | float, periods: float | None, pointer: str, what: str = "mean"
 ) -> list[Notice]:
-    return _per_period(what, median(np.abs(mean)), periods, ANNUAL_MEAN, pointer)
+    return _check_annualised(what, median(np.abs(mean)), periods, ANNUAL_MEAN, pointer)
 
 
 def check_against_volatility(
@@ -73,19 +79,19 @@ def check_against_volatility(
 
 
 def check_cash_return(rate: float, periods: float | None, pointer: str) -> list[Notice]:
-    return _per_period("return on cash", abs(rate), periods, _ANNUAL_RATE, pointer)
+    return _check_annualised("return on cash", abs(rate), periods, _ANNUAL_RATE, pointer)
 
 
 def check_fees(short: Vector, borrow: float, periods: float, at: str) -> list[Notice]:
     """Where only the names that are hard to borrow have a fee, it may be five times as high."""
     return [
         *(
-            _per_period("shorting fee", median(short), periods, _ANNUAL_FEE, f"{at}/short")
-            or _per_period(
+            _check_annualised("shorting fee", median(short), periods, _ANNUAL_FEE, f"{at}/short")
+            or _check_annualised(
                 "shorting fee", median(short[short > 0]), periods, 5 * _ANNUAL_FEE, f"{at}/short"
             )
         ),
-        *_per_period("borrowing fee", borrow, periods, _ANNUAL_FEE, f"{at}/borrow"),
+        *_check_annualised("borrowing fee", borrow, periods, _ANNUAL_FEE, f"{at}/borrow"),
     ]
 
 
@@ -106,13 +112,13 @@ def check_sided_rates(buy: Vector | None, sell: Vector | None, at: str) -> list[
         notice
         for name, rates in given.items()
         for notice in check_fraction(
-            f"typical cost to {name}", median(rates), _DEAREST, f"{at}/{name}"
+            f"typical cost to {name}", median(rates), _HIGHEST_COST, f"{at}/{name}"
         )
     ]
 
 
 def check_fixed_fees(fixed: Vector | None, at: str) -> list[Notice]:
-    if fixed is None or (fee := median(fixed[fixed > 0])) <= _DEAREST:
+    if fixed is None or (fee := median(fixed[fixed > 0])) <= _HIGHEST_COST:
         return []
     message = (
         f"The typical fee for an order is {fee:.4g} times the portfolio's value. An amount of "
@@ -147,8 +153,8 @@ def check_benchmark_sum(total: float, pointer: str) -> list[Notice]:
 def check_volume(
     volume: Vector | None, value: float | None, prices: Vector | None, periods: float
 ) -> list[Notice]:
-    """It is suspect if it implies more money or more shares than a market trades, or if it is
-    counted in large whole numbers."""
+    """Volume is given in multiples of the portfolio's value. It is suspect if it implies more money
+    or more shares than a market trades, or if it is in large whole numbers."""
     if volume is None:
         return []
     typical, days = median(volume), max(252 / periods, 1.0)

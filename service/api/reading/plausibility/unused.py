@@ -18,7 +18,7 @@ def unused_in_policy(request: schemas.Simulation, reported: bool) -> list[Notice
     policy, market = request.policy, request.market
     forecast, costs, objective = policy.forecast, policy.costs, policy.objective
     kinds = {limit.kind for limit in policy.limits}
-    forecasts: dict[tuple[str, ...], str] = {}  # by the unused fields, why they are
+    forecasts: dict[tuple[str, ...], str] = {}  # for each set of unused fields, the reason
     rates: dict[tuple[str, ...], str] = {}
     if forecast.means is None:
         forecasts["statistic",] = "it combines several `means`, and there are none"
@@ -38,7 +38,10 @@ def unused_in_policy(request: schemas.Simulation, reported: bool) -> list[Notice
         if not objective.trade_scale and "trading_cost" not in kinds:
             reason = "objective.trade_scale is 0, and the simulator charges the market's own"
             rates["impact", "impact_scale"] = reason
-    return [*_stated(forecast, "forecast", forecasts), *_stated(costs, "costs", rates)]
+    return [
+        *_notices_if_stated(forecast, "forecast", forecasts),
+        *_notices_if_stated(costs, "costs", rates),
+    ]
 
 
 def _weighs_variance(policy: schemas.Policy) -> bool:
@@ -48,7 +51,9 @@ def _weighs_variance(policy: schemas.Policy) -> bool:
     return objective.kind != "min_scenario_risk" and objective.distance != "relative"
 
 
-def _stated(given: Request, section: str, reasons: dict[tuple[str, ...], str]) -> Iterator[Notice]:
+def _notices_if_stated(
+    given: Request, section: str, reasons: dict[tuple[str, ...], str]
+) -> Iterator[Notice]:
     for names, reason in reasons.items():
         for name in names:
             if getattr(given, name) != type(given).model_fields[name].default:
