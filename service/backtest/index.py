@@ -1,4 +1,10 @@
-"""An index that cannot be bought, as one more asset that is frozen at a weight of zero."""
+"""Tracking an index whose members are not known, but whose returns are.
+
+The index joins the problem as a last asset that is frozen at a weight of 0, and the benchmark has a
+weight of 1 in it. The active weights are then (w, -1), so the usual active risk is that of the
+portfolio's return less the index's. The `padded` functions add that last entry to the inputs, and
+change nothing that has `size` entries already.
+"""
 
 from dataclasses import replace
 from math import inf
@@ -40,7 +46,8 @@ def padded_tax(tax: Tax, size: int) -> Tax:
 
 
 def against_index(problem: Problem) -> Problem:
-    """`problem.risk` covers the index already, in its last row."""
+    """The problem with the index as its last asset. `problem.risk` must cover the index already, in
+    its last row."""
     size, forecast = problem.size + 1, problem.forecast
     frozen = np.zeros(problem.size, dtype=bool) if problem.frozen is None else problem.frozen
     if (objective := problem.objective).budgets is not None:
@@ -63,12 +70,14 @@ def against_index(problem: Problem) -> Problem:
 
 
 def _padded_limit(limit: Limit, size: int) -> Limit:
+    """The limit with the index in no group, free of per-asset bounds, and with no exposure or risk
+    in the limit's own data."""
     quantity = limit.quantity
     if isinstance(quantity, Group | LargeHoldings) and quantity.members is not None:
         return replace(limit, quantity=replace(quantity, members=np.append(quantity.members, -1)))
     lower, upper = (
-        padded(bound, size, none) if isinstance(bound, np.ndarray) else bound
-        for bound, none in ((limit.lower, -inf), (limit.upper, inf))
+        padded(bound, size, unbounded) if isinstance(bound, np.ndarray) else bound
+        for bound, unbounded in ((limit.lower, -inf), (limit.upper, inf))
     )
     if isinstance(quantity, LinearExposure):
         quantity = replace(quantity, coefficients=padded(quantity.coefficients, size))

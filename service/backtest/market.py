@@ -1,4 +1,8 @@
-"""What really happened. Everything derived here for a date uses only rows up to that date."""
+"""The realised prices, costs and rates that a back-test runs on.
+
+What is derived here for a date uses only the rows up to it, with two exceptions: `members` looks
+ahead to tell a halt from a delisting, and `backfilled_returns` uses the whole history.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,45 +16,56 @@ from service.forecasts.history import ewma_volatility, last_known, simple_return
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.costs import Costs, at_value, impact_from_volume
 
-DAY_COUNT = 360
-_GRACE_DATES = 5  # without a price, before what never trades again is delisted
+DAY_COUNT = 360  # interest accrues by the money markets' ACT/360 convention
+# An asset that never trades again is delisted after this many dates without a price. A week's wait
+# keeps a short gap at the end of the data from being taken for a delisting.
+_GRACE_DATES = 5
+# In dates, of the volatility in realised market impact: the same as the default for risk models.
 _IMPACT_HALF_LIFE = 125
-_WORST_RETURN = -0.99
+# A floor on returns that are made up here, so that prices stay positive.
+WORST_RETURN = -0.99
 
 
-class Stress(NamedTuple):
+class MarketStress(NamedTuple):
+    """A scenario in which each return r becomes return_scale * r + return_shift, and trading costs
+    and short fees are multiplied by `cost_scale`."""
+
     return_scale: float = 1.0
     return_shift: float = 0.0
     cost_scale: float = 1.0
 
-    def harder(self, returns: Matrix) -> Matrix:
-        return np.maximum(self.return_scale * returns + self.return_shift, _WORST_RETURN)
+    def applied_to(self, returns: Matrix) -> Matrix:
+        return np.maximum(self.return_scale * returns + self.return_shift, WORST_RETURN)
 
     def after(self, first: int, returns: Matrix, gaps: Mask) -> Matrix:
-        """With those after row `first` made harder. The row that ends a gap takes its shifts."""
+        """`returns` with the rows after `first` stressed. `gaps` marks the dates without a price:
+        the return that ends a gap spans them all, so it is shifted once for each."""
         later, gaps = returns[first + 1 :], gaps[first + 1 :]
         so_far = np.cumsum(gaps, axis=0)
+        # On a row that ends a gap, the gap's length; elsewhere 0.
         missed = np.diff(np.maximum.accumulate(so_far * ~gaps, axis=0), axis=0, prepend=0)
-        harder = self.harder(later)
-        harder += (1 + harder) * ((1 + self.return_shift) ** missed - 1)
-        return np.concatenate((returns[: first + 1], np.maximum(harder, _WORST_RETURN)))
+        stressed = self.applied_to(later)
+        stressed += (1 + stressed) * ((1 + self.return_shift) ** missed - 1)
+        return np.concatenate((returns[: first + 1], np.maximum(stressed, WORST_RETURN)))
 
 
 @dataclass(frozen=True)
 class Market:
+    """T dates of n assets. The derived arrays are (T, n), unless they say otherwise."""
+
     assets: Sequence[str]
     dates: NDArray[np.datetime64]  # days
     prices: Matrix  # (T, n); NaN where there is none
-    half_spread: Matrix
-    volume: Matrix | None  # in currency
-    impact_scale: float
+    half_spread: Matrix  # (T, n) as a fraction of the amount traded
+    volume: Matrix | None  # (T, n) in currency
+    impact_scale: float  # impact per unit traded is this * volatility * sqrt(trade / volume)
     cash_rate: Vector  # (T,) annual
     short_fee: Vector  # (n,) annual
-    optional_rates: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # the `OPTIONAL_RATES` that were given
-    delist_after: int | None = None  # or only what never trades again is delisted
-    delisting_return: float = 0.0
+    # Those of `costs.OPTIONAL_RATES` that were given.
+    optional_rates: Mapping[str, Any] = field(default_factory=dict)
+    # Dates without a price that delist an asset. If None, only what never trades again is delisted.
+    delist_after: int | None = None
+    delisting_return: float = 0.0  # on the last price, when a delisted position is closed
     still_listed: Mask | None = None  # assets known to be halted only, however long for
 
     @cached_property
@@ -64,15 +79,17 @@ class Market:
 
     @cached_property
     def open(self) -> Mask:
+        """Whether each asset can trade: it has a price, and some volume if volumes are given."""
         priced: Mask = ~np.isnan(self.prices)
         return priced if self.volume is None else priced & (self.volume > 0)
 
     @cached_property
     def all_open(self) -> Mask:
+        """Whether every asset can trade, for each date (T,)."""
         return np.asarray(self.open.all(axis=1))
 
     @cached_property
-    def history(self) -> Indices:
+    def return_counts(self) -> Indices:
         """How many returns each asset has by each date."""
         return np.cumsum(~np.isnan(self.returns), axis=0)
 
@@ -85,10 +102,11 @@ class Market:
 
     @cached_property
     def members(self) -> Mask:
-        """Listed, and not delisted."""
+        """Whether each asset is listed: it has had a price, and has not been delisted."""
         gone = self.absence >= (self.delist_after or _GRACE_DATES)
         if self.delist_after is None:
-            gone &= ~np.logical_or.accumulate(~np.isnan(self.prices[::-1]), axis=0)[::-1]
+            priced_again = np.logical_or.accumulate(~np.isnan(self.prices[::-1]), axis=0)[::-1]
+            gone &= ~priced_again
         if self.still_listed is not None:
             gone &= ~self.still_listed
         members: Mask = (self.absence >= 0) & ~gone
@@ -96,8 +114,9 @@ class Market:
 
     @cached_property
     def backfilled_returns(self) -> Matrix:
-        """For resampling. A gap is no move. Before its listing, an asset follows the average of
-        the earlier ones by its beta, and repeats its own residuals."""
+        """Returns without gaps, for resampling. A missing return is 0. Before its listing, an asset
+        returns its beta times the mean return of the assets listed earlier, plus its own residuals
+        from that regression, centred and repeated."""
         filled, starts = np.nan_to_num(self.returns), (self.absence < 0).sum(axis=0) + 1
         for start in np.unique(starts[(starts > starts.min()) & self.members[-1]]).tolist():
             average = np.nan_to_num(trailing(self.returns[:, starts < start].T, "mean"))
@@ -106,13 +125,13 @@ class Market:
                 if average[start:].size > 2 and (variance := average[start:].var()) > 0:
                     beta = np.cov(average[start:], filled[start:, i], ddof=0)[0, 1] / variance
                     residuals = filled[start:, i] - beta * average[start:]
-                own = np.resize(residuals - residuals.mean(), start)
-                filled[:start, i] = np.maximum(beta * average[:start] + own, _WORST_RETURN)
+                noise = np.resize(residuals - residuals.mean(), start)
+                filled[:start, i] = np.maximum(beta * average[:start] + noise, WORST_RETURN)
         return filled
 
     @cached_property
-    def accruals(self) -> Vector:
-        """The year fraction from the date before, ACT/360."""
+    def year_fractions(self) -> Vector:
+        """The time since the date before (T,), in years of `DAY_COUNT` days."""
         years: Vector = np.diff(self.dates, prepend=self.dates[0]).astype(float) / DAY_COUNT
         return years
 
@@ -121,21 +140,23 @@ class Market:
         return ewma_volatility(self.returns, _IMPACT_HALF_LIFE)
 
     def realised_costs(self, t: int, value: float) -> Costs:
-        """For trades on date t, as fractions of `value`."""
-        none = np.zeros(len(self.assets))
-        impact = none
+        """What trades really cost on row t, as fractions of the portfolio's `value`. Holding costs
+        are left out, since the simulator accrues them."""
+        zeros = np.zeros(len(self.assets))
+        impact = zeros
         if self.volume is not None and self.impact_scale > 0:
             volume = np.where(self.open[t], self.volume[t], np.inf) / value
             impact = impact_from_volume(self.impact_scale, self._volatility[t], volume)
         return Costs(
             np.where(self.open[t], self.half_spread[t], 0.0),
             impact,
-            none,
+            short=zeros,
             **at_value(self.optional_rates, value),
         )
 
-    def stressed(self, first: int, stress: Stress) -> Self:
-        """With the returns after row `first`, and the costs from it on, made harder."""
+    def stressed(self, first: int, stress: MarketStress) -> Self:
+        """The market with its returns stressed after row `first`, and its costs from that row
+        on."""
         returns, cost_scale = stress.after(first, self.returns, self.absence > 0), stress.cost_scale
         ratios = np.nan_to_num((1 + returns) / (1 + self.returns), nan=1.0)
         spread = self.half_spread.copy()

@@ -18,6 +18,9 @@ from service.model.problem import Horizon, Objective
 
 @dataclass(frozen=True)
 class ForecastRule:
+    """How each date's means, risk and uncertainty are forecast. Without `black_litterman` or
+    `historical`, the means are the study's."""
+
     covariance: CovarianceSpec
     black_litterman: BlackLitterman | None
     historical: Historical | None
@@ -26,25 +29,29 @@ class ForecastRule:
     mean_uncertainty: Vector | None
     mean_uncertainty_quantile: float | None
     covariance_uncertainty: float
-    risk_free: float | None
-    min_history: int
-    scenario_window: int
+    risk_free: float | None  # per period; None takes the market's cash rate
+    min_history: int  # the returns that an asset needs before it may trade
+    scenario_window: int  # in dates
 
 
 @dataclass(frozen=True)
 class CostRule:
-    half_spread: Vector | None  # or trailing
+    """How each date's costs are forecast. The vectors are (n,), in the units of `Costs`."""
+
+    half_spread: Vector | None  # None takes the trailing statistic of the market's spreads
     impact: Vector
     impact_scale: float
     short: Vector
     optional_rates: dict[str, Any]  # the `OPTIONAL_RATES` that were given
     borrow: float | Literal["cash_rate"]
-    window: int
+    window: int  # the dates over which `statistic` forecasts spreads and volumes
     statistic: Statistic
 
 
 @dataclass(frozen=True)
-class Optimizing:
+class OptimizingPolicy:
+    """A policy that solves a problem at each rebalance. A period runs from one to the next."""
+
     forecast: ForecastRule
     costs: CostRule
     objective: Objective
@@ -59,19 +66,20 @@ class Optimizing:
         return self.objective.measure is not None or "scenario_risk" in kinds
 
     @cached_property
-    def has_benchmarks(self) -> bool:
-        """Whether any limit has one of its own."""
+    def has_limit_benchmarks(self) -> bool:
+        """Whether any limit has a benchmark of its own."""
         return any(getattr(x.quantity, "benchmark", None) is not None for x in self.limits)
 
     @property
     def span(self) -> int:
-        """The dates in a scenario."""
+        """The number of dates that one scenario covers: a period, to the nearest whole date."""
         return max(round(self.dates_per_period), 1)
 
     @cached_property
     def excluded(self) -> Mask:
         """The assets that a hard limit keeps at a weight of zero."""
-        floor, ceiling = np.full((2, self.costs.short.size), np.inf) * [[-1], [1]]
+        assets = self.costs.short.size
+        floor, ceiling = np.full(assets, -np.inf), np.full(assets, np.inf)
         for limit in self.limits:
             if limit.quantity.kind == "weight" and not (limit.soft or limit.quantity.active):
                 floor, ceiling = np.maximum(floor, limit.lower), np.minimum(ceiling, limit.upper)
@@ -79,4 +87,4 @@ class Optimizing:
         return excluded
 
 
-Policy = Optimizing | GivenWeights
+Policy = OptimizingPolicy | GivenWeights

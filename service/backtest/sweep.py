@@ -1,4 +1,4 @@
-"""Running one function of a study over many inputs."""
+"""A sweep runs one function of a study over many inputs, such as a tuning's trials."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol, TypeVar
@@ -10,6 +10,8 @@ Outcome = TypeVar("Outcome")
 
 
 class Sweeper(Protocol):
+    """Holds a study, and runs functions of it here, in other processes or on a cluster."""
+
     def map(
         self, function: Callable[[Study, Item], Outcome], items: Sequence[Item]
     ) -> Iterator[Outcome]:
@@ -18,7 +20,8 @@ class Sweeper(Protocol):
 
 
 class SerialSweeper:
-    """Lazy, so a caller that stops early saves the rest."""
+    """Runs each item in this process when its outcome is asked for, so a caller that stops early
+    saves the rest."""
 
     def __init__(self, study: Study) -> None:
         self._study = study

@@ -1,19 +1,24 @@
-"""When a policy trades, and what."""
+"""When a policy trades in a back-test, and what orders it gives.
+
+It trades on its scheduled dates, after a withdrawal that would breach a hard limit, and when an
+asset opens that was closed at the last rebalance. On a date without a solution it keeps its
+positions.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from math import sqrt
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from service.backtest import execution
 from service.backtest.calendar import rebalance_dates
-from service.backtest.decision import fixed_problem, problem_at, tradable
+from service.backtest.decision import problem_at, tracking_problem, tradable_assets
 from service.backtest.index import padded_account, padded_costs
-from service.backtest.policy import Optimizing, Policy
-from service.backtest.record import RunRecord
+from service.backtest.policy import OptimizingPolicy, Policy
+from service.backtest.record import DateRow, RunRecord
 from service.backtest.study import Study
 from service.backtest.weights import GivenWeights, trade_to
 from service.construction.optimize import optimize
@@ -33,52 +38,67 @@ from service.model.wording import figure, label
 from service.solvers.advice import ConflictError, gave_way
 from service.solvers.solution import SolveOptions, WarmStart
 
-_QUIET, _EXPLAINING = SolveOptions(explain=False), SolveOptions(advise=False)
-_NOTABLE_LOAN = 0.01  # of the portfolio's value
+# Finding the conflict behind an infeasible date takes further solves, and advice takes more still.
+_QUIET = SolveOptions(explain=False)
+_EXPLAINING = SolveOptions(advise=False)
+# As a fraction of value. A closed asset nearly always drifts a little from its given weight, so a
+# lower threshold would report most halts as loans.
+_NOTABLE_LOAN = 0.01
+# The order in which hard limits are widened around a frozen asset, lowest first.
+_PORTFOLIO_RANK, _CASH_RANK, _PER_ASSET_RANK = 1, 2, 3
 Note = Callable[[int, str, int | None, str], None]  # the row, the kind, the asset and the detail
 
 
 class Trader:
+    """The decisions of one run. It remembers what carries over from one rebalance to the next."""
+
     def __init__(
-        self, study: Study, ledger: RunRecord, benchmark: Matrix | None, note: Note
+        self, study: Study, record: RunRecord, benchmark: Matrix | None, note: Note
     ) -> None:
         """`benchmark` has a row of weights for each date simulated."""
-        self._study, self._market, self._ledger = study, study.market, ledger
+        self._study, self._market, self._record = study, study.market, record
         self._benchmark, self._note = benchmark, note
         self._rebalances = rebalance_dates(self._market.dates, study.rebalance)
         nobody = np.zeros(len(self._market.assets), dtype=bool)
-        self._waiting = nobody  # closed at the last rebalance
-        self._lacking = {"no_forecast": nobody, "no_risk_model": nobody}
+        self._waiting = nobody  # the assets that were closed at the last rebalance
+        self._lacking = {"no_forecast": nobody, "no_risk_model": nobody}  # at the last rebalance
         self._warm: WarmStart | None = None
-        self._bought = self._sold = 0.0  # since the last scheduled rebalance
+        self._bought = self._sold = 0.0  # as weights, since the last scheduled rebalance
 
     def orders(
-        self, policy: Policy, t: int, account: Account, costs: Costs, row: Any
+        self, policy: Policy, t: int, account: Account, costs: Costs, row: DateRow
     ) -> Vector | None:
-        """`account` is after the date's cash flow, and `costs` are what trades will really cost.
-        What is decided goes into the ledger's `row`."""
-        if (reason := self._reason(policy, t, account)) is None:
+        """The orders in shares for row t, or None if there are none. `account` is after the date's
+        cash flow, and `costs` are what trades will really cost. The forecast risk, violations and
+        duals are written in `row`."""
+        if (reason := self._reason_to_trade(policy, t, account)) is None:
             return None
         if isinstance(policy, GivenWeights):
-            return self._follow(policy, t, account)
+            return self._trade_to_given(policy, t, account)
         if reason == "scheduled":
             self._bought = self._sold = 0.0
         elif reason == "late":
-            policy = _after_turnover(policy, self._bought, self._sold)
+            policy = _with_remaining_turnover(policy, self._bought, self._sold)
         if (orders := self._optimize(policy, t, account, costs, row)) is not None:
-            gross, net = np.abs(orders).dot(account.prices), orders.dot(account.prices)
-            self._bought += float(gross + net) / 2 / account.value
-            self._sold += float(gross - net) / 2 / account.value
+            gross, net = account.cost_of(np.abs(orders)), account.cost_of(orders)
+            self._bought += (gross + net) / 2 / account.value
+            self._sold += (gross - net) / 2 / account.value
         return orders
 
-    def _reason(
+    def _reason_to_trade(
         self, policy: Policy, t: int, account: Account
     ) -> Literal["scheduled", "withdrawal", "late"] | None:
-        scheduled = self._rebalances[t] and (isinstance(policy, Optimizing) or policy.given_on(t))
+        scheduled = self._rebalances[t] and (
+            isinstance(policy, OptimizingPolicy) or policy.given_on(t)
+        )
         if scheduled or (t == self._study.first and self._study.trades_at_start):
             return "scheduled"
         flow = float(self._study.cash_flows[t])
-        if flow < 0 and isinstance(policy, Optimizing) and self._breaches(policy, t, account, flow):
+        if (
+            flow < 0
+            and isinstance(policy, OptimizingPolicy)
+            and self._withdrawal_breaches(policy, t, account, flow)
+        ):
             self._note(t, "withdrawal", None, "It would breach a hard limit, so the policy trades.")
             return "withdrawal"
         if (opened := np.flatnonzero(self._waiting & self._market.open[t])).size:
@@ -90,12 +110,14 @@ class Trader:
             self._note(t, "withdrawal", None, detail)
         return None
 
-    def _breaches(self, policy: Optimizing, t: int, account: Account, flow: float) -> bool:
-        """Whether a hard limit is missed by more than it would be without the flow."""
-        live, _ = tradable(self._study, policy, t)
-        if not live.any():
+    def _withdrawal_breaches(
+        self, policy: OptimizingPolicy, t: int, account: Account, flow: float
+    ) -> bool:
+        """Whether a hard limit is missed by more than it would be without the cash `flow`."""
+        tradable, _ = tradable_assets(self._study, policy, t)
+        if not tradable.any():
             return False
-        problem = self._problem(policy, t, account, live)
+        problem = self._problem(policy, t, account, tradable)
         without = problem.holdings * account.value / (account.value - flow)
         now, before = (evaluate(problem, w).limits for w in (problem.holdings, without))
         return any(
@@ -103,137 +125,173 @@ class Trader:
             for limit, state, other in zip(problem.limits, now, before, strict=True)
         )
 
-    def _follow(self, policy: GivenWeights, t: int, account: Account) -> Vector | None:
+    def _trade_to_given(self, policy: GivenWeights, t: int, account: Account) -> Vector | None:
         if (wanted := policy.target(self._market, t)) is None:
             return None
         target, self._waiting = trade_to(wanted, account.weights, self._market, t)
         if target.sum() > max(wanted.sum(), 1) + _NOTABLE_LOAN:
             detail = f"Until it can be sold, the weights sum to {target.sum():.1%}."
             self._note(t, "borrowed", int((target - wanted).argmax()), detail)
-        if self._study.lot_sizes is None:
+        if not self._study.whole_lots:
             return execution.orders_for(account, target)
-        problem = fixed_problem(self._study, target, t, account.weights, account.value)
-        done = execution.in_lots(problem, account, target, None, problem.costs)
-        if self._ledger.findings is not None and done.fill is not None:
-            notices = lot_notices(problem, account, target, done.fill, None)
-            self._ledger.findings.add(self._market.dates[t], notices)
-        return done.orders
+        problem = tracking_problem(self._study, target, t, account.weights, account.value)
+        executed = execution.in_lots(problem, account, target, None, problem.costs)
+        if self._record.findings is not None and executed.fill is not None:
+            notices = lot_notices(problem, account, target, executed.fill, None)
+            self._record.findings.add(self._market.dates[t], notices)
+        return executed.orders
 
     def _optimize(
-        self, policy: Optimizing, t: int, account: Account, costs: Costs, row: Any
+        self, policy: OptimizingPolicy, t: int, account: Account, costs: Costs, row: DateRow
     ) -> Vector | None:
-        market, assets = self._market, account.shares.size
-        live, lacking = tradable(self._study, policy, t)
-        if np.count_nonzero(live) < assets:
+        """Solves the date's problem, turns its target into orders, and records both."""
+        assets = account.shares.size
+        tradable = self._update_tradable(policy, t, account)
+        if not np.count_nonzero(tradable):
+            return None
+        problem = self._problem(policy, t, account, tradable)
+        realised = padded_costs(costs, problem.size)
+        account = padded_account(account, problem.size)
+        try:
+            optimum, conflict = self._solve_around_frozen(problem)
+        except MarkowitzError as error:
+            self._note_failure(t, error)
+            held = execution.at_weights(problem, account, problem.holdings, realised)
+            row["violations"] = held.violations
+            return None
+        given, problem = problem, optimum.problem  # they differ if limits were widened
+        if not self._study.whole_lots:
+            executed = execution.in_fractions(problem, account, optimum, realised, self._solve)
+        else:
+            executed = execution.in_lots(
+                problem, account, optimum.weights, optimum.solved, realised
+            )
+        self._write_row(problem, optimum, executed, t, row)
+        self._gather_warnings(t, optimum, account, executed)
+        if optimum.relaxed:
+            asset = None if conflict is None else int(conflict.conflict.rules[FROZEN].argmax())
+            detail = gave_way(given, optimum.relaxed, None if conflict is None else str(conflict))
+            self._note(t, "limits_relaxed", asset if asset != assets else None, detail)
+            weights = problem.holdings + account.weights_of(executed.orders)
+            row["violations"] = execution.at_weights(given, account, weights, realised).violations
+        row["forecast_risk"] /= sqrt(policy.dates_per_period)
+        return executed.orders[:assets]
+
+    def _update_tradable(self, policy: OptimizingPolicy, t: int, account: Account) -> Mask:
+        """The assets that may trade on row t. Notes those that have begun to lack an input, and
+        remembers the closed ones that should trade as soon as they open."""
+        market = self._market
+        tradable, lacking = tradable_assets(self._study, policy, t)
+        if np.count_nonzero(tradable) < tradable.size:
             for kind, lack in lacking.items():
                 for i in np.flatnonzero(lack & ~self._lacking[kind]).tolist():
                     self._note(t, kind, i, "It does not trade until it has one.")
             closed = market.members[t] & ~market.open[t]
             self._waiting = closed & (~policy.excluded | (account.shares != 0))
         else:
-            self._waiting = ~live
+            self._waiting = ~tradable
         self._lacking = lacking
-        if not np.count_nonzero(live):
-            return None
-        problem = self._problem(policy, t, account, live)
-        realised = padded_costs(costs, problem.size)
-        account = padded_account(account, problem.size)
-        try:
-            optimum, cause = self._solve_around_frozen(problem)
-        except MarkowitzError as error:
-            self._ledger.infeasible_days += isinstance(error, InfeasibleError)
-            self._ledger.failed_days += not isinstance(error, InfeasibleError)
-            self._note(t, error.code, None, f"{error} The positions were held.")
-            row["violations"] = execution.held(
-                problem, account, problem.holdings, realised
-            ).violations
-            return None
-        given, problem = problem, optimum.problem
-        if self._study.lot_sizes is None:
-            done = execution.in_fractions(problem, account, optimum, realised, self._solve)
-        else:
-            done = execution.in_lots(problem, account, optimum.weights, optimum.solved, realised)
-        self._record(problem, optimum, done, t, row)
-        self._gather_warnings(t, optimum, account, done)
-        if optimum.relaxed:
-            asset = None if cause is None else int(cause.conflict.rules[FROZEN].argmax())
-            detail = gave_way(given, optimum.relaxed, None if cause is None else str(cause))
-            self._note(t, "limits_relaxed", asset if asset != assets else None, detail)
-            weights = problem.holdings + done.orders * account.prices / account.value
-            row["violations"] = execution.held(given, account, weights, realised).violations
-        row["forecast_risk"] /= sqrt(policy.dates_per_period)
-        return done.orders[:assets]
+        return tradable
 
-    def _problem(self, policy: Optimizing, t: int, account: Account, live: Mask) -> Problem:
+    def _note_failure(self, t: int, error: MarkowitzError) -> None:
+        if isinstance(error, InfeasibleError):
+            self._record.infeasible_days += 1
+        else:
+            self._record.failed_days += 1
+        self._note(t, error.code, None, f"{error} The positions were held.")
+
+    def _problem(
+        self, policy: OptimizingPolicy, t: int, account: Account, tradable: Mask
+    ) -> Problem:
         benchmark = None if self._benchmark is None else self._benchmark[t - self._study.first]
-        return problem_at(self._study, policy, t, account.weights, account.value, live, benchmark)
+        return problem_at(
+            self._study,
+            policy,
+            t,
+            holdings=account.weights,
+            value=account.value,
+            tradable=tradable,
+            benchmark=benchmark,
+        )
 
     def _solve(self, problem: Problem, explain: bool = False) -> Optimum:
-        warm = WarmStart(problem.holdings, *self._warm[1:]) if self._warm else None
+        """Starts from the holdings, and from the duals of the solve before."""
+        warm = self._warm._replace(weights=problem.holdings) if self._warm else None
         optimum = optimize(problem, _EXPLAINING if explain else _QUIET, warm)
         self._warm = optimum.solved.solution.warm_start
         return optimum
 
     def _solve_around_frozen(self, problem: Problem) -> tuple[Optimum, ConflictError | None]:
-        """An asset that cannot trade must not stop the others. Where it takes part in a conflict,
-        limits give way, and that conflict comes with the optimum."""
-        tradable_assets = len(self._market.assets)  # an index, which comes after them, never is
-        frozen = problem.frozen is not None and bool(problem.frozen[:tradable_assets].any())
+        """An asset that cannot trade must not stop the others. If it takes part in a conflict, hard
+        limits are widened, and that conflict is returned with the optimum."""
+        assets = len(self._market.assets)  # a tracked index comes after them, and is always frozen
+        frozen = problem.frozen is not None and bool(problem.frozen[:assets].any())
         try:
-            return self._solve(problem, frozen or self._ledger.findings is not None), None
+            return self._solve(problem, frozen or self._record.findings is not None), None
         except ConflictError as error:
-            if error.conflict.rules.get(FROZEN, np.zeros(0))[:tradable_assets].any():
+            if error.conflict.rules.get(FROZEN, np.zeros(0))[:assets].any():
                 with suppress(MarkowitzError):
-                    return self._solve(_yielding(problem)), error
+                    return self._solve(_with_widenable_limits(problem)), error
             raise
 
     def _gather_warnings(
-        self, t: int, optimum: Optimum, account: Account, done: execution.Execution
+        self, t: int, optimum: Optimum, account: Account, executed: execution.Execution
     ) -> None:
-        if (findings := self._ledger.findings) is None:
+        if (findings := self._record.findings) is None:
             return
         date = self._market.dates[t]
         findings.add(date, evident_surprises(optimum))
-        if done.fill is not None:
+        if executed.fill is not None:
             problem, weights = optimum.problem, optimum.weights
             findings.add(
-                date, lot_notices(problem, account, weights, done.fill, optimum.evaluation)
+                date, lot_notices(problem, account, weights, executed.fill, optimum.evaluation)
             )
-        if findings.take_turn():
+        if findings.count_rebalance():
             compared = surprises_by_comparison(optimum, _QUIET, account.value)
             findings.add(date, compared, sampled=True)
 
-    def _record(
-        self, problem: Problem, optimum: Optimum, done: execution.Execution, t: int, row: Any
+    def _write_row(
+        self,
+        problem: Problem,
+        optimum: Optimum,
+        executed: execution.Execution,
+        t: int,
+        row: DateRow,
     ) -> None:
         risk = optimum.evaluation.performance.risk
         if problem.objective.active:
             risk = sqrt(problem.risk.variance(optimum.weights))
-        row["forecast_risk"], row["violations"] = risk, done.violations
+        row["forecast_risk"], row["violations"] = risk, executed.violations
         row["duals"] = [dual.dual for dual in optimum.duals]
-        for index in done.breaches:
+        for index in executed.breaches:
             limit = problem.limits[index]
-            miss = figure(limit, 1, done.violations[index])
+            miss = figure(limit, 1, executed.violations[index])
             detail = f"After lots and costs, {label(problem, limit)} is missed by {miss}."
             self._note(t, "breach", None, detail)
 
 
-def _yielding(problem: Problem) -> Problem:
-    """The limits that holding on would break anyway give way, after those that the policy lets.
-    Targets go first, then cash, and each asset's own bounds last. The other limits stay hard."""
+def _with_widenable_limits(problem: Problem) -> Problem:
+    """Lets the convex hard limits be widened that the holdings break already, since not trading
+    would break them too. They come after those that the policy itself lets be widened: first limits
+    on the whole portfolio, then on cash, and last on each asset. Other limits stay hard."""
     states = evaluate(problem, problem.holdings).limits
-    given = max(limit.relax_order or 0 for limit in problem.limits)
+    last_stated = max(limit.relax_order or 0 for limit in problem.limits)
     limits = []
-    for limit, state in zip(problem.limits, states, strict=True):
+    for index, (limit, state) in enumerate(zip(problem.limits, states, strict=True)):
         quantity = limit.quantity
         if state.violation and quantity.convex and not limit.soft and limit.relax_order is None:
-            rank = 3 if quantity.per_asset else 2 if quantity.kind == "cash" else 1
-            limit = replace(limit, relax_order=given + rank)
+            if quantity.per_asset:
+                rank = _PER_ASSET_RANK
+            else:
+                rank = _CASH_RANK if index in problem.cash_limits else _PORTFOLIO_RANK
+            limit = replace(limit, relax_order=last_stated + rank)
         limits.append(limit)
     return replace(problem, limits=tuple(limits))
 
 
-def _after_turnover(policy: Optimizing, bought: float, sold: float) -> Optimizing:
+def _with_remaining_turnover(
+    policy: OptimizingPolicy, bought: float, sold: float
+) -> OptimizingPolicy:
     """A late trade belongs to its period, and has only what is left of that period's turnover."""
     used = {"both": (bought + sold) / 2, "buy": bought, "sell": sold}
     limits = (

@@ -9,8 +9,10 @@ from service.model.arrays import Mask, Matrix, Vector
 from service.model.limit import Limit
 
 
-def over_members(weights: Vector, members: Mask) -> Vector:
-    """With the weight of the others shared out among the members, in proportion."""
+def renormalised(weights: Vector, members: Mask) -> Vector:
+    """Gives the weight of the assets that are not `members` to those that are, in proportion, so
+    that the sum is unchanged. If that would need a factor that is not positive, the weight goes to
+    cash instead."""
     if members.all():
         return weights
     kept = weights * members
@@ -19,9 +21,9 @@ def over_members(weights: Vector, members: Mask) -> Vector:
 
 @dataclass(frozen=True)
 class GivenWeights:
-    rows: Matrix  # one for all dates, or (T, n) with NaN in rows that give none
-    shared_out: bool = False  # the weight of what is not listed goes to the others, not to cash
-    limits: tuple[Limit, ...] = ()
+    rows: Matrix  # (1, n) for all dates, or (T, n) with NaN in the rows that give none
+    renormalise: bool = False  # the weight of what is not listed goes to the others, not to cash
+    limits: tuple[Limit, ...] = ()  # always empty; every kind of policy has this field
 
     @property
     def dated(self) -> bool:
@@ -36,14 +38,16 @@ class GivenWeights:
         return int(given[-1]) if given.size else None
 
     def target(self, market: Market, t: int) -> Vector | None:
+        """The weights in force on row t, or None if none have been given yet."""
         if (row := self.latest(t)) is None:
             return None
         return (
-            over_members(self.rows[row], market.members[t]) if self.shared_out else self.rows[row]
+            renormalised(self.rows[row], market.members[t]) if self.renormalise else self.rows[row]
         )
 
 
 def trade_to(target: Vector, holdings: Vector, market: Market, t: int) -> tuple[Vector, Mask]:
-    """The weights that can be had, and the closed assets that wait to trade."""
+    """The target, but with the holdings of assets that cannot trade on row t; and a mask of the
+    listed assets that are thereby kept from their targets."""
     closed = market.members[t] & ~market.open[t]
     return np.where(market.open[t], target, holdings), closed & (target != holdings)

@@ -1,4 +1,4 @@
-"""Groups, sided costs and limits that give way, through time."""
+"""Group limits, costs by side, fixed fees and limits that may be widened, in back-tests."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,5 @@
-"""Histories with gaps, other calendars and events: by hand, and by what must not matter."""
+"""Histories with gaps, other calendars and events. Results are checked against worked examples, and
+against changes to the input that must not matter."""
 
 import copy
 

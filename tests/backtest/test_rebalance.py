@@ -1,4 +1,4 @@
-"""What was tested is what trades."""
+"""/rebalance makes the decision that a back-test makes on the same date."""
 
 import numpy as np
 import pytest

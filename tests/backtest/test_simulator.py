@@ -1,4 +1,4 @@
-"""The accounts, worked by hand and reconciled; and what the policy may know."""
+"""The simulator's accounts add up, and a policy knows nothing of the future."""
 
 import copy
 import subprocess

@@ -1,3 +1,5 @@
+"""Variations on a back-test: stresses, what-if runs and outlooks."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

@@ -14,10 +14,10 @@ from service.api.reading.study.rebalance import Decision, read_decision
 from service.api.writing.by_asset import without_last_asset
 from service.api.writing.summary import write_summary
 from service.backtest.calendar import Clock
-from service.backtest.decision import fixed_problem, over_period, problem_at
+from service.backtest.decision import problem_at, scaled_to_period, tracking_problem
 from service.backtest.findings import in_policy
 from service.backtest.index import padded_account, padded_tax
-from service.backtest.policy import Optimizing
+from service.backtest.policy import OptimizingPolicy
 from service.backtest.weights import GivenWeights, trade_to
 from service.deadline import Deadline
 from service.errors import InvalidInputError
@@ -33,25 +33,31 @@ def run_rebalance(
 ) -> RebalanceResponse:
     decision = read_decision(request, lookup)
     policy, study = decision.policy, decision.study
-    if isinstance(policy, Optimizing):
+    if isinstance(policy, OptimizingPolicy):
         answer = _optimized(request, decision, policy, deadline)
     else:
-        answer = _given(request, decision, policy, deadline)
+        answer = _to_given_weights(request, decision, policy, deadline)
     return RebalanceResponse(**vars(answer), date=study.market.dates[study.last].item())
 
 
 def _value(decision: Decision) -> float:
-    """It scales only volumes and fees, which are refused without an account."""
+    """The portfolio's value in currency. Without an account any value will do, since it scales only
+    volumes and fees, and those are then refused."""
     return decision.account.value if decision.account else 1.0
 
 
 def _optimized(
-    request: RebalanceRequest, decision: Decision, policy: Optimizing, deadline: Deadline
+    request: RebalanceRequest, decision: Decision, policy: OptimizingPolicy, deadline: Deadline
 ) -> OptimizeResponse:
     study, account = decision.study, decision.account
     problem = problem_at(
-        *(study, policy, study.last, decision.holdings, _value(decision)),
-        *(decision.live, decision.benchmark),
+        study,
+        policy,
+        study.last,
+        holdings=decision.holdings,
+        value=_value(decision),
+        tradable=decision.tradable,
+        benchmark=decision.benchmark,
     )
     account = padded_account(account, problem.size) if account else None
     if decision.tax is not None:
@@ -78,17 +84,18 @@ def _in_default_policy(notice: Notice) -> Notice:
     return in_policy(notice)._replace(changes=())
 
 
-def _given(
+def _to_given_weights(
     request: RebalanceRequest, decision: Decision, policy: GivenWeights, deadline: Deadline
 ) -> OptimizeResponse:
-    """The problem only comes near the weights, so risk is estimated apart from it."""
+    """The orders that reach a policy's given weights. The problem that rounds them has no real risk
+    model, so the answer's summaries are made again with an estimated one."""
     study, market, t = decision.study, decision.study.market, decision.study.last
     if (wanted := policy.target(market, t)) is None:
         detail = f"There are no weights by {market.dates[t]}. Add some."
         raise InvalidInputError(detail, "/policy/target_weights")
     target, _ = trade_to(wanted, decision.holdings, market, t)
     clock = Clock.of(market.dates, t, request.rebalance)
-    problem = fixed_problem(study, target, t, decision.holdings, _value(decision))
+    problem = tracking_problem(study, target, t, decision.holdings, _value(decision))
     problem = replace(problem, periods_per_year=clock.rebalances_per_year)
     if decision.tax is not None:
         detail = "Given weights take no account of tax. Use a policy that optimises, or no tax."
@@ -104,7 +111,7 @@ def _given(
         _in_default_policy,
     )
     spec = CovarianceSpec("ewma" if problem.size <= sizes.DENSE_ASSETS else "pca")
-    risk = over_period(study.estimates.risk(market.returns, spec, t), clock.dates_per_period)
+    risk = scaled_to_period(study.estimates.risk(market.returns, spec, t), clock.dates_per_period)
     described = replace(problem, risk=risk, benchmark=decision.benchmark, objective=Objective())
 
     def summary_at(weights: Vector) -> Summary:

@@ -13,7 +13,7 @@ from api_schemas import backtests as requests
 from service.api.reading.optimize.limits import limit_names
 from service.api.reading.optimize.risk_model import ModelLookup
 from service.api.reading.study.market import row_within
-from service.api.reading.study.request import Prepared, read_study
+from service.api.reading.study.request import PreparedStudy, read_study
 from service.api.reading.study.tuning import read_plan, read_rules, require_valid_changes
 from service.api.writing.problems import write_notices
 from service.api.writing.results import answer_fields
@@ -32,79 +32,102 @@ from service.model.notice import Notice, carried
 OpenSweeper: TypeAlias = Callable[[Study], AbstractContextManager[Sweeper]]
 Work: TypeAlias = Callable[[OpenSweeper, Progress], results.JobResult]
 Request = TypeVar("Request", bound=requests.Simulation)
+# For progress only: a search is counted as this many runs, beside the one that closes a tuning.
+_TYPICAL_TRIALS = 19
 
 
 def _on_study(
-    prepare: Callable[[Request, Prepared], Work],
+    prepare: Callable[[Request, PreparedStudy], Work],
 ) -> Callable[[Request, ModelLookup], Work]:
-    """Reads the study first. Its warnings go with any error, now or in the work."""
+    """Makes `prepare` take a request, by reading its study first. The study's warnings go with any
+    error, whether that is raised in preparing or in the work."""
 
     def read_and_prepare(request: Request, lookup: ModelLookup) -> Work:
         prepared, settings = read_study(request, lookup), write_settings(request)
         with carried(prepared.notices):
             work = prepare(request, prepared)
 
-        def carrying(open_sweeper: OpenSweeper, progress: Progress) -> results.JobResult:
+        def work_with_warnings(open_sweeper: OpenSweeper, progress: Progress) -> results.JobResult:
             with carried(prepared.notices):
                 result = work(open_sweeper, progress)
             result.settings = settings
             return result
 
-        return carrying
+        return work_with_warnings
 
     return read_and_prepare
 
 
 @_on_study
-def prepare_backtest(request: requests.BacktestRequest, prepared: Prepared) -> Work:
+def prepare_backtest(request: requests.BacktestRequest, prepared: PreparedStudy) -> Work:
     study, change, ahead = prepared.study, request.what_if, request.outlook
-    turn = study.first
+    change_row = study.first
     if change:
-        turn = row_within(study.market, change.date, study.first, study.last, "/what_if/date")
+        change_row = row_within(study.market, change.date, study.first, study.last, "/what_if/date")
         require_valid_changes(prepared, [change.changes], "/what_if/changes")
     if ahead:
-        outlook.resampling_rows(study)
+        outlook.resampling_rows(study)  # refuses too short a history before the job is queued
     dates = study.last - study.first + 1
     sizes_of_work = [dates, dates if change else 0, ahead.paths * ahead.periods if ahead else 0]
 
     def work(open_sweeper: OpenSweeper, progress: Progress) -> results.BacktestResult:
-        base, changed, paths = _stages(progress, sizes_of_work)
-        ledger = simulate(study, study.make_policy({}), base)
-        result = results.BacktestResult(kind="backtest", **_common_fields(prepared, ledger))
+        base_progress, what_if_progress, outlook_progress = _split_progress(progress, sizes_of_work)
+        record = simulate(study, study.make_policy({}), base_progress)
+        result = results.BacktestResult(kind="backtest", **_common_fields(prepared, record))
         if change:
             other = simulate(
-                study, study.make_policy({}), changed, {turn: study.make_policy(change.changes)}
+                study,
+                study.make_policy({}),
+                what_if_progress,
+                {change_row: study.make_policy(change.changes)},
             )
             result.what_if = results.Run(**run_fields(other))
-            result.warnings += write_notices(_only_in_what_if(ledger, other))
-        holdings = ledger.final if ahead and ahead.holdings == "final" else study.holdings
-        if ahead and holdings.cash + holdings.shares @ study.market.marks[study.last] > 0:
-            drawn = outlook.draw_paths(
-                study, holdings, ahead.paths, ahead.periods, ahead.block, ahead.seed
-            )
-            onward = replace(study, trades_at_start=ahead.holdings == "initial")
-            with open_sweeper(onward) as sweeper:
-                values, figures = outlook.outlook(sweeper, drawn, ahead.quantiles, paths)
-            result.outlook = [
-                results.OutlookQuantile(
-                    quantile=level, value=path, total_return=a, annual_volatility=b, max_drawdown=c
-                )
-                for level, path, (a, b, c) in zip(
-                    ahead.quantiles, values.tolist(), figures.tolist(), strict=True
-                )
-            ]
+            result.warnings += write_notices(_only_in_what_if(record, other))
+        if ahead:
+            result.outlook = _outlook(ahead, study, record, open_sweeper, outlook_progress)
         return result
 
     return work
 
 
+def _outlook(
+    given: requests.Outlook,
+    study: Study,
+    record: RunRecord,
+    open_sweeper: OpenSweeper,
+    progress: Progress,
+) -> list[results.OutlookQuantile] | None:
+    """None if the account that it would start from has no value left."""
+    account = record.final if given.holdings == "final" else study.account
+    account = account.at_prices(study.market.marks[study.last])
+    if not account.value > 0:
+        return None
+    paths = outlook.draw_paths(
+        study, account, count=given.paths, periods=given.periods, block=given.block, seed=given.seed
+    )
+    with open_sweeper(replace(study, trades_at_start=given.holdings == "initial")) as sweeper:
+        values, figures = outlook.outlook(sweeper, paths, given.quantiles, progress)
+    return [
+        results.OutlookQuantile(
+            quantile=level,
+            value=path,
+            total_return=total_return,
+            annual_volatility=volatility,
+            max_drawdown=drawdown,
+        )
+        for level, path, (total_return, volatility, drawdown) in zip(
+            given.quantiles, values.tolist(), figures.tolist(), strict=True
+        )
+    ]
+
+
 @_on_study
-def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared) -> Work:
+def prepare_calibration(request: requests.CalibrationRequest, prepared: PreparedStudy) -> Work:
     limits = dict(zip(limit_names(request.policy.limits), request.policy.limits, strict=True))
     rules = read_rules(request)
 
     def work(open_sweeper: OpenSweeper, progress: Progress) -> results.CalibrationResult:
-        ledger, found = calibrate(prepared.study, rules, progress)
+        record, found = calibrate(prepared.study, rules, progress)
         notices, softened = [], dict(limits)
         for name, priority, _, share in found:
             if priority is not None:
@@ -120,7 +143,7 @@ def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared
             notices.append(Notice("zero_priority", message, pointer_to("/priorities", name)))
         return results.CalibrationResult(
             kind="calibration",
-            **_common_fields(prepared, ledger, *notices),
+            **_common_fields(prepared, record, *notices),
             limits=list(softened.values()),
             priorities=[results.CalibratedPriority(**entry._asdict()) for entry in found],
         )
@@ -129,7 +152,7 @@ def prepare_calibration(request: requests.CalibrationRequest, prepared: Prepared
 
 
 @_on_study
-def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
+def prepare_tuning(request: requests.TuningRequest, prepared: PreparedStudy) -> Work:
     study = replace(prepared.study, estimates=Estimates(SWEEP_CACHE_BYTES))
     plan = read_plan(request, prepared)
     candidates = tuning.combinations(request.grid) if request.grid else tuning.one_at_a_time(plan)
@@ -141,17 +164,17 @@ def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
         raise InvalidInputError(detail, "/market/dates")
 
     def work(open_sweeper: OpenSweeper, progress: Progress) -> results.TuningResult:
-        searching, closing = _stages(progress, [19, 1])
+        searching, closing = _split_progress(progress, [_TYPICAL_TRIALS, 1])
         with open_sweeper(study) as sweeper:
             if request.method == "walk_forward":
-                searches, ledger = tuning.walk_forward(study, sweeper, plan, windows, progress)
+                searches, record = tuning.walk_forward(study, sweeper, plan, windows, progress)
             elif request.method == "cyclic":
                 searches = [tuning.cyclic(sweeper, plan, searching)]
             else:
                 searches = [tuning.compare(sweeper, plan, candidates, searching)]
         best = searches[-1].best
         if request.method != "walk_forward":
-            ledger = simulate(prepared.study, study.make_policy(best.parameters), closing)
+            record = simulate(prepared.study, study.make_policy(best.parameters), closing)
         notices = []
         if not all(search.best.within_guards for search in searches):
             message = "The given parameters break the guards, and no trial improved within them."
@@ -159,7 +182,7 @@ def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
         tuned = prepared.maker.changed(best.parameters)
         return results.TuningResult(
             kind="tuning",
-            **_common_fields(prepared, ledger, *notices),
+            **_common_fields(prepared, record, *notices),
             parameters=dict(best.parameters),
             limits=tuned.limits,
             objective=tuned.objective,
@@ -169,9 +192,9 @@ def prepare_tuning(request: requests.TuningRequest, prepared: Prepared) -> Work:
     return work
 
 
-def _common_fields(prepared: Prepared, ledger: RunRecord, *notices: Notice) -> dict[str, Any]:
-    fields = answer_fields([*prepared.notices, *run_notices(ledger), *notices])
-    return fields | run_fields(ledger) | {"assets": prepared.study.market.assets}
+def _common_fields(prepared: PreparedStudy, record: RunRecord, *notices: Notice) -> dict[str, Any]:
+    fields = answer_fields([*prepared.notices, *run_notices(record), *notices])
+    return fields | run_fields(record) | {"assets": prepared.study.market.assets}
 
 
 def _only_in_what_if(base: RunRecord, other: RunRecord) -> list[Notice]:
@@ -183,10 +206,13 @@ def _only_in_what_if(base: RunRecord, other: RunRecord) -> list[Notice]:
     ]
 
 
-def _stages(progress: Progress, weights: list[int]) -> list[Progress]:
-    def stage(index: int) -> Progress:
+def _split_progress(progress: Progress, weights: list[int]) -> list[Progress]:
+    """A callback for each consecutive part of a job, whose shares of it are in proportion to
+    `weights`."""
+
+    def part(index: int) -> Progress:
         return lambda share: progress(
             (sum(weights[:index]) + share * weights[index]) / sum(weights)
         )
 
-    return [stage(index) for index in range(len(weights))]
+    return [part(index) for index in range(len(weights))]

@@ -1,19 +1,30 @@
-"""Simulations and searches as schemas."""
+"""Writes the records of simulations and of parameter searches as the API's results."""
 
 from typing import Any
 
 from api_schemas import backtest_results as results
 from service.backtest.market import Market
-from service.backtest.metrics import Metrics, metrics, of_benchmark, periods_per_year, yearly
+from service.backtest.metrics import RunMetrics, metrics, of_benchmark, periods_per_year, yearly
 from service.backtest.record import RunRecord
-from service.backtest.tuning import Search, Trial
+from service.backtest.tuning import ParameterSearch, TuningTrial
 from service.errors import listed
 from service.model.arrays import with_nulls
 from service.model.notice import Notice
 
+# The columns of a record that are written as they are, since they have no gaps.
 _PLAIN_SERIES = (
-    *("value", "cash", "returns", "weights", "leverage", "turnover"),
-    *("profit", "interest", "short_cost", "trading_cost", "cash_flow", "cash_returns"),
+    "value",
+    "cash",
+    "returns",
+    "weights",
+    "leverage",
+    "turnover",
+    "profit",
+    "interest",
+    "short_cost",
+    "trading_cost",
+    "cash_flow",
+    "cash_returns",
 )
 # By kind of event: the warning's code, what happened, and the input concerned.
 _SUMMARIES = {
@@ -28,64 +39,66 @@ _SUMMARIES = {
     "limits_relaxed": ("limits_relaxed", "Hard limits gave way", "/policy/limits"),
     "breach": ("limits_breached", "What was held missed a hard limit", "/policy/limits"),
 }
-_ORDINARY = {*_SUMMARIES, "resumed", "bankrupt"}  # any other kind is the code of an error
+_NOT_ERRORS = {*_SUMMARIES, "resumed", "bankrupt"}  # any other kind is the code of an error
 
 
-def run_fields(ledger: RunRecord) -> dict[str, Any]:
+def run_fields(record: RunRecord) -> dict[str, Any]:
+    """The fields of `results.Run`, which the result of every kind of study has too."""
     series = results.Series(
-        **{column: ledger[column].tolist() for column in _PLAIN_SERIES},
-        dates=ledger.dates.tolist(),
-        forecast_risk=with_nulls(ledger["forecast_risk"]),
-        benchmark_returns=ledger["benchmark_returns"].tolist() if ledger.has_benchmark else None,
+        **{column: record[column].tolist() for column in _PLAIN_SERIES},
+        dates=record.dates.tolist(),
+        forecast_risk=with_nulls(record["forecast_risk"]),
+        benchmark_returns=record["benchmark_returns"].tolist() if record.has_benchmark else None,
         limits=[
             results.LimitSeries(name=name, violation=with_nulls(violations), dual=with_nulls(duals))
             for name, violations, duals in zip(
-                ledger.limit_names, ledger["violations"].T, ledger["duals"].T, strict=True
+                record.limit_names, record["violations"].T, record["duals"].T, strict=True
             )
         ],
     )
     return {
-        "metrics": _metrics(metrics(ledger)),
-        "benchmark_metrics": of_benchmark(ledger)._asdict() if ledger.has_benchmark else None,
-        "asset_profits": ledger.asset_profits.tolist(),
+        "metrics": _metrics(metrics(record)),
+        "benchmark_metrics": of_benchmark(record)._asdict() if record.has_benchmark else None,
+        "asset_profits": record.asset_profits.tolist(),
         "years": [
-            results.YearMetrics(year=year, **m._asdict()) for year, m in yearly(ledger).items()
+            results.YearMetrics(year=year, **m._asdict()) for year, m in yearly(record).items()
         ],
-        "periods_per_year": periods_per_year(ledger),
-        "infeasible_days": ledger.infeasible_days,
-        "failed_days": ledger.failed_days,
-        "final_shares": ledger.final.shares.tolist(),
+        "periods_per_year": periods_per_year(record),
+        "infeasible_days": record.infeasible_days,
+        "failed_days": record.failed_days,
+        "final_shares": record.final.shares.tolist(),
         "events": [
             results.Event(date=date.item(), kind=kind, asset=asset, detail=detail)
-            for date, kind, asset, detail in ledger.events
+            for date, kind, asset, detail in record.events
         ],
         "series": series,
     }
 
 
-def run_notices(ledger: RunRecord) -> list[Notice]:
+def run_notices(record: RunRecord) -> list[Notice]:
+    """A run's warnings: one for each kind of event in it, and those of its optimisations."""
     notices = []
-    if held := ledger.infeasible_days + ledger.failed_days:
-        first = next(event for event in ledger.events if event.kind not in _ORDINARY)
+    if held := record.infeasible_days + record.failed_days:
+        first = next(event for event in record.events if event.kind not in _NOT_ERRORS)
         message = (
             f"On {held} dates there was no solution. See `events`. The first is {first.date}: "
             f"{first.detail}"
         )
         notices.append(Notice("held_positions", message, "/policy/limits"))
     for kind, (code, what, pointer) in _SUMMARIES.items():
-        if events := [event for event in ledger.events if event.kind == kind]:
+        if events := [event for event in record.events if event.kind == kind]:
             assets = list(dict.fromkeys(event.asset for event in events if event.asset))
             whose = f", for {listed(assets)}" if assets else ""
             times = "once, on" if len(events) == 1 else f"{len(events)} times from"
             message = f"{what}: {times} {events[0].date}{whose}. See `events`."
             notices.append(Notice(code, message, pointer))
-    notices += ledger.findings.notices() if ledger.findings else []
-    if ledger.events and ledger.events[-1].kind == "bankrupt":
-        notices.append(Notice("bankrupt", f"The value ran out on {ledger.dates[-1]}."))
+    notices += record.findings.notices() if record.findings else []
+    if record.events and record.events[-1].kind == "bankrupt":
+        notices.append(Notice("bankrupt", f"The value ran out on {record.dates[-1]}."))
     return notices
 
 
-def write_search(search: Search, market: Market) -> results.Search:
+def write_search(search: ParameterSearch, market: Market) -> results.Search:
     return results.Search(
         start=market.dates[search.window.first].item(),
         end=market.dates[search.window.split - 1].item(),
@@ -95,11 +108,11 @@ def write_search(search: Search, market: Market) -> results.Search:
     )
 
 
-def _metrics(figures: Metrics) -> results.Metrics:
+def _metrics(figures: RunMetrics) -> results.Metrics:
     return results.Metrics(**figures._asdict())
 
 
-def _trial(trial: Trial) -> results.Trial:
+def _trial(trial: TuningTrial) -> results.Trial:
     return results.Trial(
         parameters=dict(trial.parameters),
         in_sample=_metrics(trial.in_sample),

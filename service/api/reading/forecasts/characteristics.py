@@ -22,6 +22,8 @@ def read_characteristics(
     read_history: Callable[[MatrixValue, str], Matrix],
     at: str,
 ) -> Characteristics | None:
+    """The factors of the method `fundamental`, in order: the market, one for each label of each
+    grouping, the constant exposures and the dated ones. Gives None for any other method."""
     if given.method != "fundamental":
         for field in CHARACTERISTICS:
             if getattr(given, field):
@@ -32,14 +34,14 @@ def read_characteristics(
     for title, given_labels in (given.groups or {}).items():
         labels = read_labels(given_labels, universe, pointer_to(f"{at}/groups", title))
         distinct = sorted({label for label in labels if label is not None})
-        _require_few(len(names) + len(distinct), universe, at)
+        _require_within_size(len(names) + len(distinct), universe, at)
         if None not in labels:
             partitions.append(slice(len(names), len(names) + len(distinct)))
         names += [f"{title}:{label}" for label in distinct]
         columns += list(1.0 * (np.array(labels, dtype=object) == np.array(distinct)[:, None]))
     styles, histories = given.exposures or {}, given.exposure_histories or {}
     names += [*styles, *histories]
-    _require_few(len(names), universe, at)
+    _require_within_size(len(names), universe, at)
     columns += [universe.vector(styles[k], pointer_to(f"{at}/exposures", k)) for k in styles]
     dated = tuple(
         last_known(read_history(history, pointer_to(f"{at}/exposure_histories", name)))
@@ -49,7 +51,7 @@ def read_characteristics(
     return Characteristics(tuple(names), np.column_stack(columns), dated, tuple(partitions))
 
 
-def _require_few(factors: int, universe: Universe, at: str) -> None:
+def _require_within_size(factors: int, universe: Universe, at: str) -> None:
     if factors > sizes.FACTORS or factors * len(universe) > sizes.MATRIX_ENTRIES:
         raise TooLargeError(
             f"Groups and exposures may make at most {sizes.FACTORS:,} factors, and "

@@ -12,7 +12,12 @@ from service.forecasts.means import Historical
 from service.model.arrays import Matrix
 from service.model.notice import Notice
 
-_USERS = {
+SYNTHETIC_WARNING = "The synthetic forecast uses future returns. No one could have traded on it."
+# Relative to the largest mean: far above the rounding of a least-squares fit, and far below any
+# difference between views that was meant.
+_CONTRADICTION = 1e-9
+# The covariance methods that use each option.
+_METHODS_BY_OPTION = {
     "half_life": ("ewma", "iterated_ewma", "pca", "fundamental"),
     "volatility_half_life": ("iterated_ewma",),
     "window": ("sample", "ledoit_wolf", "dcc"),
@@ -33,17 +38,18 @@ def read_covariance_spec(
         detail = f"The data supports at most {most_factors} factors. Ask for fewer."
         raise InvalidInputError(detail, f"{at}/factors")
     return CovarianceSpec(
-        given.method,
-        given.half_life,
-        given.volatility_half_life,
-        given.window,
-        factors,
-        characteristics,
+        method=given.method,
+        half_life=given.half_life,
+        volatility_half_life=given.volatility_half_life,
+        window=given.window,
+        factors=factors,
+        characteristics=characteristics,
     )
 
 
 def unused_options(given: schemas.CovarianceOptions, at: str) -> list[Notice]:
-    """Defaults pass, since some clients send them all."""
+    """Warns of options that the chosen method ignores. One at its default value is let pass, since
+    some clients send every field."""
     return [
         Notice(
             "unused_option",
@@ -51,7 +57,7 @@ def unused_options(given: schemas.CovarianceOptions, at: str) -> list[Notice]:
             f"this is {given.method}. Set method, or remove it.",
             f"{at}/{name}",
         )
-        for name, methods in _USERS.items()
+        for name, methods in _METHODS_BY_OPTION.items()
         if given.method not in methods
         and getattr(given, name) != type(given).model_fields[name].default
     ]
@@ -97,22 +103,21 @@ def _certain(view: schemas.View) -> bool:
 
 
 def _variance_scale(view: schemas.View) -> float:
-    """With this, a view alone moves the weights by its confidence's share of the whole way."""
+    """The multiple of a view's default variance. For a confidence c it is 1 / c - 1, so that the
+    view alone moves the weights a share c of the way to where certainty would."""
     return view.variance_scale if view.confidence is None else 1 / view.confidence - 1
 
 
 def _require_consistent(given: list[schemas.View], weights: Matrix, at: str) -> None:
+    """Refuses views that are held with certainty if no mean returns satisfy them all."""
     certain = [index for index, view in enumerate(given) if _certain(view)]
     if len(certain) < 2:
         return
     means = np.array([given[index].mean for index in certain])
     misses = np.abs(weights[certain] @ np.linalg.lstsq(weights[certain], means)[0] - means)
-    if at_odds := np.compress(misses > 1e-9 * np.abs(means).max(), certain).tolist():
+    if at_odds := np.compress(misses > _CONTRADICTION * np.abs(means).max(), certain).tolist():
         raise InvalidInputError(
             f"The views {at_odds[:10]} are held with certainty, but contradict each other. Give "
             "one a positive variance, or remove it.",
             f"{at}/views/{at_odds[-1]}/variance",
         )
-
-
-SYNTHETIC_WARNING = "The synthetic forecast uses future returns. No one could have traded on it."

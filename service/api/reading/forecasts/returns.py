@@ -1,4 +1,4 @@
-"""The units of a matrix of returns."""
+"""Checks that a matrix of returns is in plausible units."""
 
 import numpy as np
 
@@ -20,6 +20,8 @@ def check_returns(returns: Matrix, pointer: str) -> list[Notice]:
 
 
 def typical_volatility(returns: Matrix) -> float:
+    """The median over assets of the root mean square of each one's returns (T, n), ignoring
+    gaps."""
     counts = (~np.isnan(returns)).sum(axis=0)
     squares = np.nansum(returns**2, axis=0)[counts > 0]
     return units.median(np.sqrt(squares / counts[counts > 0]))

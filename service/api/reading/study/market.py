@@ -1,4 +1,4 @@
-"""A market, and the histories that go with it."""
+"""Reading a market, and other matrices that have a row for each of its dates."""
 
 import datetime
 import re
@@ -18,11 +18,14 @@ from service.forecasts.history import last_known
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.notice import Notice
 
-_CELL = re.compile(r"/(\d+)(?=/\d+$)")
+# The row in a JSON pointer that ends with a matrix's /row/column.
+_ROW_IN_POINTER = re.compile(r"/(\d+)(?=/\d+$)")
 
 
 class Histories:
-    """Reads matrices with a row per date and a column per asset, and gives the `kept` rows."""
+    """Reads matrices with a row for each date and a column for each asset. It gives only the `kept`
+    rows, but its errors point to the rows as the caller sent them. `rows` names every row, for
+    messages."""
 
     def __init__(self, rows: Sequence[str], universe: Universe, pointer: str) -> None:
         self.rows, self.universe = rows, universe
@@ -39,10 +42,12 @@ class Histories:
         return cls([f"row {row}" for row in range(shape_of(value)[0])], universe, pointer)
 
     def every_row(self) -> "Histories":
+        """A reader of the same matrices that drops no rows."""
         return Histories(self.rows, self.universe, "")
 
     def keep(self, history: Matrix, rows: Indices) -> Matrix:
-        """Keep only those rows from now on, and of `history`, which has them all."""
+        """Keeps only `rows` of all later matrices, and gives those rows of `history`, which was
+        read whole."""
         self.kept = rows
         return self._kept_rows(history)
 
@@ -65,6 +70,8 @@ class Histories:
         return history
 
     def refuse(self, bad: Mask, history: Matrix, pointer: str, rule: str) -> None:
+        """Raises an error that names the first `bad` entry, if there is one, and states the
+        `rule`."""
         if bad.any():
             t, i = divmod(int(bad.argmax()), bad.shape[1])
             found = "missing" if np.isnan(history[t, i]) else f"{history[t, i]:.8g}"
@@ -76,7 +83,7 @@ class Histories:
         """With pointers to kept rows turned into pointers to the rows as given."""
         return [
             notice._replace(
-                pointer=_CELL.sub(lambda at: f"/{self.kept[int(at[1])]}", notice.pointer)
+                pointer=_ROW_IN_POINTER.sub(lambda at: f"/{self.kept[int(at[1])]}", notice.pointer)
             )
             if notice.code in ("price_jump", "forecast_outlier")
             else notice
@@ -88,12 +95,14 @@ class Histories:
 
 
 def priced_rows(history: Matrix) -> Indices:
-    """A row without any price is no date."""
+    """The rows that have any price. The others are dropped, as if their dates had not been
+    given."""
     return np.flatnonzero(~np.isnan(history).all(axis=1))
 
 
 def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Market, Histories]:
-    """Up to the last date that is simulated; later ones could only leak the future."""
+    """The market up to the last date that is simulated, since later dates could only leak the
+    future; and a reader for other matrices on the same dates."""
     given = request.market
     universe = Universe(given.assets, "/market/assets")
     histories = Histories([str(date) for date in given.dates], universe, "/market/prices")
@@ -104,7 +113,7 @@ def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Mar
         detail = f"{dates[t]} follows {dates[t - 1]}. Give each date once, oldest first."
         raise InvalidInputError(detail, f"/market/dates/{t}")
     prices = histories.prices(given.prices, "/market/prices")
-    prices = histories.keep(prices, _simulated(request, dates, priced_rows(prices)))
+    prices = histories.keep(prices, _rows_up_to_end(request, dates, priced_rows(prices)))
 
     def realised(value: MatrixValue | float, pointer: str) -> Matrix:
         history = histories.nonnegative(value, pointer)
@@ -136,7 +145,8 @@ def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Mar
 
 
 def _cash_rates(given: schemas.Market) -> Vector:
-    """The first rate stands in for those before it, which only the warm-up sees."""
+    """A gap takes the last rate before it. Dates before the first rate take that rate; they are
+    never simulated."""
     rates = np.zeros(len(given.dates)) + np.array(given.cash_rate, dtype=float)
     first = rates[np.isnan(rates).argmin()]
     return np.nan_to_num(last_known(rates[:, None])[:, 0], nan=np.nan_to_num(first))
@@ -149,7 +159,7 @@ def require_rate_by(given: schemas.Market, histories: Histories, first: int) -> 
         raise InvalidInputError(detail, f"/market/cash_rate/{row}")
 
 
-def _simulated(request: schemas.Simulation, dates: Dates, rows: Indices) -> Indices:
+def _rows_up_to_end(request: schemas.Simulation, dates: Dates, rows: Indices) -> Indices:
     if request.end is not None:
         rows = rows[dates[rows] <= np.datetime64(request.end)]
     elif request.policy.forecast.synthetic is not None:
@@ -173,4 +183,5 @@ def row_within(market: Market, date: datetime.date, first: int, last: int, point
 
 
 def row_of(market: Market, date: datetime.date) -> int:
+    """The first row on or after `date`."""
     return int(np.searchsorted(market.dates, np.datetime64(date)))

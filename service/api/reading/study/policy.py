@@ -27,11 +27,11 @@ from service.api.reading.optimize.risk_model import require_dense_size
 from service.api.reading.study.policy_rules import weights_source
 from service.api.reading.study.rates import read_impact, read_mean_uncertainty, read_optional_rates
 from service.backtest.calendar import Clock
-from service.backtest.policy import CostRule, ForecastRule, Optimizing, Policy
+from service.backtest.policy import CostRule, ForecastRule, OptimizingPolicy, Policy
 from service.backtest.study import Parameters
 from service.backtest.weights import GivenWeights
 from service.errors import InvalidInputError, TooLargeError
-from service.forecasts.covariance.estimator import Characteristics
+from service.forecasts.covariance.estimator import Characteristics, CovarianceSpec
 from service.model.notice import Notice
 from service.model.problem import Horizon
 from service.model.risk import RiskModel
@@ -39,7 +39,8 @@ from service.model.risk import RiskModel
 
 @dataclass(frozen=True)
 class PolicyMaker:
-    """Changed parameters pass through the same validation as given ones.
+    """Makes the request's policy with some parameters changed, for tuning and what-if runs. Changed
+    parameters pass through the same validation as given ones.
 
     A parameter is named by its path: `objective.trade_scale`, `limits.<name>.priority`.
     """
@@ -56,8 +57,8 @@ class PolicyMaker:
     characteristics: Characteristics | None
     supplied_factors: tuple[str, ...] | None  # with supplied risk models, those that all have
     groups: dict[str, Classification]
-    own_models: dict[int, RiskModel]  # of limits, by index, for the trading period
-    market_rates: Mapping[str, Any]
+    limit_risk_models: dict[int, RiskModel]  # by the limit's index, for the trading period
+    market_rates: Mapping[str, Any]  # the market's optional cost rates
 
     @property
     def optimizes(self) -> bool:
@@ -69,7 +70,7 @@ class PolicyMaker:
             return self._optimizing(policy, [] if notices is None else notices)
         if policy.fixed_weights is None:
             equal = np.full((1, len(self.universe)), 1 / len(self.universe))
-            return self.targets or GivenWeights(equal, shared_out=True)
+            return self.targets or GivenWeights(equal, renormalise=True)
         weights = self.universe.vector(policy.fixed_weights, "/policy/fixed_weights", 0.0)
         require_fractions(weights, self.universe, "/policy/fixed_weights")
         return GivenWeights(weights[None])
@@ -79,7 +80,7 @@ class PolicyMaker:
             return self.given
         document = self.given.model_dump(exclude_unset=True)
         for name, value in changes.items():
-            holder, key = self._place(document, name)
+            holder, key = self._locate(document, name)
             holder[key] = value
         return validate(schemas.Policy, document)
 
@@ -102,7 +103,8 @@ class PolicyMaker:
             hint = nearest_hint(name, known) or " Give it a value in the policy first."
             raise InvalidInputError(f"The policy has no number named {name!r}.{hint}", pointer)
 
-    def _place(self, document: dict[str, Any], name: str) -> tuple[dict[str, Any], str]:
+    def _locate(self, document: dict[str, Any], name: str) -> tuple[dict[str, Any], str]:
+        """The dictionary within `document` that holds the named parameter, and its key there."""
         section, _, key = name.rpartition(".")
         if section.startswith("limits."):
             index = limit_names(self.given.limits).index(section.removeprefix("limits."))
@@ -111,8 +113,8 @@ class PolicyMaker:
             document = document.setdefault(part, {})
         return document, key
 
-    def _optimizing(self, policy: schemas.Policy, notices: list[Notice]) -> Optimizing:
-        universe, forecast, costs = self.universe, policy.forecast, policy.costs
+    def _optimizing(self, policy: schemas.Policy, notices: list[Notice]) -> OptimizingPolicy:
+        universe, forecast = self.universe, policy.forecast
         spec = read_covariance_spec(
             forecast, len(universe), self.characteristics, "/policy/forecast"
         )
@@ -121,44 +123,21 @@ class PolicyMaker:
         if factors is None:
             require_dense_size(len(universe), "/market/assets")
         periods = policy.periods_per_year or self.clock.rebalances_per_year
-        stated = "min_history" in forecast.model_fields_set
         context = LimitContext(
-            *(universe, periods, factors or None, self.has_benchmark, self.has_volume),
-            *(self.has_mean, self.has_tax, True, self.groups, self.own_models),
+            universe=universe,
+            periods_per_year=periods,
+            factors=factors or None,
+            has_benchmark=self.has_benchmark,
+            has_volume=self.has_volume,
+            has_mean=self.has_mean,
+            has_tax=self.has_tax,
+            has_scenarios=True,
+            groups=self.groups,
+            own_models=self.limit_risk_models,
         )
-        past, views, spread = forecast.historical, forecast.black_litterman, costs.half_spread
-        made = Optimizing(
-            forecast=ForecastRule(
-                covariance=spec,
-                black_litterman=(
-                    read_black_litterman(views, universe, "/policy/forecast/black_litterman")
-                    if views
-                    else None
-                ),
-                historical=read_historical(past, "/policy/forecast/historical") if past else None,
-                winsorize=forecast.winsorize,
-                gaussianize=forecast.gaussianize,
-                mean_uncertainty=read_mean_uncertainty(forecast, universe, "/policy/forecast"),
-                mean_uncertainty_quantile=forecast.mean_uncertainty_quantile,
-                covariance_uncertainty=forecast.covariance_uncertainty,
-                risk_free=forecast.risk_free,
-                min_history=forecast.min_history if stated else self.min_history,
-                scenario_window=forecast.scenario_window,
-            ),
-            costs=CostRule(
-                half_spread=(
-                    None
-                    if spread is None
-                    else universe.nonnegative(spread, "/policy/costs/half_spread")
-                ),
-                impact=read_impact(costs, universe, "/policy/costs", self.has_volume),
-                impact_scale=costs.impact_scale,
-                short=universe.nonnegative(costs.short, "/policy/costs/short"),
-                optional_rates=read_optional_rates(costs, universe, "/policy/costs"),
-                borrow=costs.borrow,
-                window=costs.window,
-                statistic=costs.statistic,
-            ),
+        made = OptimizingPolicy(
+            forecast=self._forecast_rule(forecast, spec),
+            costs=self._cost_rule(policy.costs),
             objective=read_objective(
                 policy.objective, "/policy/objective", universe, self.has_benchmark
             ),
@@ -167,19 +146,57 @@ class PolicyMaker:
             dates_per_period=self.clock.dates_per_period,
             horizon=Horizon(policy.horizon, forecast.mean_decay) if policy.horizon > 1 else None,
         )
-        self._require_fitting_parts(policy, made)
+        self._require_compatible_parts(policy, made)
         return made
 
-    def _require_fitting_parts(self, policy: schemas.Policy, made: Optimizing) -> None:
-        blank, at = schemas.PolicyForecast(), "/policy/forecast"
+    def _forecast_rule(self, given: schemas.PolicyForecast, spec: CovarianceSpec) -> ForecastRule:
+        at, views, historical = "/policy/forecast", None, None
+        if given.black_litterman:
+            views = read_black_litterman(
+                given.black_litterman, self.universe, f"{at}/black_litterman"
+            )
+        if given.historical:
+            historical = read_historical(given.historical, f"{at}/historical")
+        states_history = "min_history" in given.model_fields_set
+        return ForecastRule(
+            covariance=spec,
+            black_litterman=views,
+            historical=historical,
+            winsorize=given.winsorize,
+            gaussianize=given.gaussianize,
+            mean_uncertainty=read_mean_uncertainty(given, self.universe, at),
+            mean_uncertainty_quantile=given.mean_uncertainty_quantile,
+            covariance_uncertainty=given.covariance_uncertainty,
+            risk_free=given.risk_free,
+            min_history=given.min_history if states_history else self.min_history,
+            scenario_window=given.scenario_window,
+        )
+
+    def _cost_rule(self, given: schemas.PolicyCosts) -> CostRule:
+        at, universe, spread = "/policy/costs", self.universe, None
+        if given.half_spread is not None:
+            spread = universe.nonnegative(given.half_spread, f"{at}/half_spread")
+        return CostRule(
+            half_spread=spread,
+            impact=read_impact(given, universe, at, self.has_volume),
+            impact_scale=given.impact_scale,
+            short=universe.nonnegative(given.short, f"{at}/short"),
+            optional_rates=read_optional_rates(given, universe, at),
+            borrow=given.borrow,
+            window=given.window,
+            statistic=given.statistic,
+        )
+
+    def _require_compatible_parts(self, policy: schemas.Policy, made: OptimizingPolicy) -> None:
+        defaults, at = schemas.PolicyForecast(), "/policy/forecast"
         if (
-            policy.forecast.mean_decay != blank.mean_decay
+            policy.forecast.mean_decay != defaults.mean_decay
             and "horizon" not in policy.model_fields_set
         ):
             raise InvalidInputError(
                 "mean_decay needs a policy.horizon. Add one.", f"{at}/mean_decay"
             )
-        if policy.forecast.scenario_window != blank.scenario_window and not made.uses_scenarios:
+        if policy.forecast.scenario_window != defaults.scenario_window and not made.uses_scenarios:
             detail = (
                 "Nothing in the policy uses scenarios. Add a scenario_risk limit, or remove this."
             )
@@ -190,16 +207,19 @@ class PolicyMaker:
                 detail = f"The horizon times the assets may be at most {sizes.PLAN_WEIGHTS:,}."
                 raise TooLargeError(detail, "/policy/horizon")
         if made.horizon is not None or made.objective.kind == "risk_budget":
-            own, capped = (
-                made.costs.optional_rates,
-                any(x.kind == "trading_cost" for x in policy.limits),
-            )
-            fees = {
-                f"{'/policy/costs' if name in own else '/market'}/{name}": (
-                    {**self.market_rates, **own}.get(name) is not None
-                    and (capped or made.objective.trade_scale > 0)
-                )
-                for name in ("fixed", "fixed_currency")
-            }
             what = "policy.horizon" if made.horizon else "risk_budget"
-            require_convex(what, made.limits, fees | {"/tax": self.has_tax})
+            require_convex(
+                what, made.limits, self._fixed_fees(policy, made) | {"/tax": self.has_tax}
+            )
+
+    def _fixed_fees(self, policy: schemas.Policy, made: OptimizingPolicy) -> dict[str, bool]:
+        """By the pointer of each kind of fixed fee, whether it enters the policy's problems."""
+        policy_rates = made.costs.optional_rates
+        rates = {**self.market_rates, **policy_rates}
+        capped = any(limit.kind == "trading_cost" for limit in policy.limits)
+        costs_count = capped or made.objective.trade_scale > 0
+        fees = {}
+        for name in ("fixed", "fixed_currency"):
+            section = "/policy/costs" if name in policy_rates else "/market"
+            fees[f"{section}/{name}"] = rates.get(name) is not None and costs_count
+        return fees

@@ -18,11 +18,12 @@ def weights_source(policy: schemas.Policy) -> str | None:
 
 
 def mean_source(request: schemas.Simulation) -> str | None:
-    """Which field gives the mean, once the policy's parts are found to fit together."""
-    policy, blank = request.policy, schemas.Policy()
+    """Checks that the policy's parts fit together, and names the field that gives its mean, if
+    any."""
+    policy, defaults = request.policy, schemas.Policy()
     if weights := weights_source(policy):
         for field in ("forecast", "costs", "objective", "limits", "horizon"):
-            if getattr(policy, field) != getattr(blank, field):
+            if getattr(policy, field) != getattr(defaults, field):
                 detail = f"A policy of {weights} takes nothing else. Remove this, or the weights."
                 raise InvalidInputError(detail, f"/policy/{field}")
         if weights == "target_weights" and request.rebalance != "daily":
@@ -31,7 +32,7 @@ def mean_source(request: schemas.Simulation) -> str | None:
         return None
     if policy.forecast.risk_models is not None:
         for field in CovarianceOptions.model_fields:
-            if getattr(policy.forecast, field) != getattr(blank.forecast, field):
+            if getattr(policy.forecast, field) != getattr(defaults.forecast, field):
                 detail = f"{field} is for estimating risk, which risk_models replace. Remove one."
                 raise InvalidInputError(detail, f"/policy/forecast/{field}")
     sources = [name for name in MEAN_SOURCES if getattr(policy.forecast, name) is not None]
@@ -46,7 +47,9 @@ def uses_scenarios(policy: schemas.Policy) -> bool:
 
 
 def tracks_index(request: schemas.Simulation) -> bool:
-    """An index has risk, which is estimated with the assets'; but no weights, and no mean."""
+    """Whether a limit or the objective is measured from `benchmark_index`. An index has a risk, if
+    that is estimated from returns with the assets'. It has no weights and no mean, so anything
+    active that needs those is refused."""
     policy = request.policy
     active: dict[str, str] = {
         f"/policy/limits/{i}/active": limit.kind
@@ -59,7 +62,9 @@ def tracks_index(request: schemas.Simulation) -> bool:
         return False
     estimated = policy.forecast.risk_models is None and policy.forecast.method != "fundamental"
     limits = enumerate(policy.limits)
-    modelled = {f"/policy/limits/{i}/active" for i, x in limits if getattr(x, "risk_model", None)}
+    with_risk_model = {
+        f"/policy/limits/{i}/active" for i, x in limits if getattr(x, "risk_model", None)
+    }
     for pointer, kind in active.items():
         lacking = "weights"
         if kind in ("expected_return", "max_sharpe"):
@@ -67,8 +72,9 @@ def tracks_index(request: schemas.Simulation) -> bool:
         elif kind in ("scenario_risk", "min_scenario_risk") and estimated:
             lacking = ""
         elif kind in ("risk", "factor_exposure", "factor_beta", "max_return", "min_variance"):
-            own = pointer in modelled
-            lacking = "" if estimated and not own else "place in this risk model"
+            lacking = (
+                "" if estimated and pointer not in with_risk_model else "place in this risk model"
+            )
         if lacking:
             raise InvalidInputError(
                 f"An active {kind} cannot be measured against benchmark_index, which has no "

@@ -1,4 +1,4 @@
-"""A forecast and costs, which a plan's periods and a policy have as well."""
+"""Reading forecasts and cost rates, for an optimize request, a plan's periods or a policy."""
 
 from typing import Any
 
@@ -36,7 +36,8 @@ def read_impact(
 
 
 def read_optional_rates(given: object, universe: Universe, pointer: str) -> dict[str, Any]:
-    """Those that are given, by name; with None for one that no asset has."""
+    """Those of `OPTIONAL_RATES` that are given, by name. A rate that is zero for every asset is
+    None."""
     rates = {name: rate for name in OPTIONAL_RATES if (rate := getattr(given, name)) is not None}
     read = {k: universe.nonnegative(x, f"{pointer}/{k}") for k, x in rates.items() if x != 0}
     return {name: read[name] if name in read and read[name].any() else None for name in rates}

@@ -14,9 +14,9 @@ from service.api.reading.optimize.risk_model import ModelLookup
 from service.api.reading.optimize.tax import read_tax
 from service.api.reading.plausibility import units
 from service.api.reading.study.request import read_study
-from service.backtest.benchmark import follow
-from service.backtest.decision import tradable
-from service.backtest.policy import Optimizing, Policy
+from service.backtest.benchmark import benchmark_path
+from service.backtest.decision import tradable_assets
+from service.backtest.policy import OptimizingPolicy, Policy
 from service.backtest.study import Study
 from service.backtest.weights import GivenWeights
 from service.errors import Change, InvalidInputError, listed
@@ -34,11 +34,14 @@ _DEFAULTED = "No policy was given, so this is long-only, fully invested minimum 
 
 @dataclass(frozen=True)
 class Decision:
+    """What a policy needs to decide on one date. `holdings` and `benchmark` are weights (n,). There
+    is no `account` if the portfolio was given only as weights."""
+
     study: Study  # whose last row is the date
     policy: Policy
     holdings: Vector
     account: Account | None
-    live: Mask
+    tradable: Mask
     benchmark: Vector | None
     notices: list[Notice]
     tax: Tax | None
@@ -58,14 +61,23 @@ def read_decision(request: RebalanceRequest, lookup: ModelLookup) -> Decision:
         study, policy = prepared.study, prepared.maker({})
         holdings, account = _holdings(request.portfolio, study, prepared.maker.universe, notices)
         study = _with_long_halts(study, policy, holdings, notices)
-        live = _live(study, policy, holdings, notices)
+        tradable = _tradable(study, policy, holdings, notices)
         tax = read_tax(request.tax, request.portfolio, account, prepared.maker.universe, notices)
         _require_value(study, policy, account)
     benchmark = None
     if study.benchmark is not None:
-        weights = follow(study.benchmark, study.market, 0, study.last).weights
+        weights = benchmark_path(study.benchmark, study.market, 0, study.last).weights
         benchmark = None if weights is None else weights[-1]
-    return Decision(study, policy, holdings, account, live, benchmark, notices, tax)
+    return Decision(
+        study=study,
+        policy=policy,
+        holdings=holdings,
+        account=account,
+        tradable=tradable,
+        benchmark=benchmark,
+        notices=notices,
+        tax=tax,
+    )
 
 
 def _as_simulation(request: RebalanceRequest) -> backtests.Simulation:
@@ -106,7 +118,7 @@ def _holdings(
 
 def _require_value(study: Study, policy: Policy, account: Account | None) -> None:
     rates = {**study.market.optional_rates}
-    rates |= policy.costs.optional_rates if isinstance(policy, Optimizing) else {}
+    rates |= policy.costs.optional_rates if isinstance(policy, OptimizingPolicy) else {}
     for what, given in (("Volumes", study.market.volume), ("Fees", rates.get("fixed_currency"))):
         if account is None and given is not None:
             detail = f"{what} are in currency, so they need the portfolio's value. Add it."
@@ -116,41 +128,45 @@ def _require_value(study: Study, policy: Policy, account: Account | None) -> Non
 def _with_long_halts(
     study: Study, policy: Policy, holdings: Vector, notices: list[Notice]
 ) -> Study:
-    """A back-test tells a halt from a delisting by later prices, and closes the position in what
-    is delisted. Today there are no later prices, and the position is still there. So an asset that
-    is held stays in the benchmark too: else the optimiser would hedge a bet that nobody made."""
+    """Takes an asset that is held, but has long had no price, as halted and not as delisted.
+
+    A back-test tells the two apart by later prices, and closes the position in what is delisted.
+    Today there are no later prices, and the position is still there. So the asset must stay in the
+    benchmark too, or the optimiser would hedge an active weight that nobody chose.
+    """
     market, t = study.market, study.last
     in_benchmark = np.zeros(holdings.size, dtype=bool)
     for given in (study.benchmark, policy):
         if isinstance(given, GivenWeights) and (row := given.latest(t)) is not None:
-            in_benchmark |= (given.rows[row] != 0) & (given.shared_out or given is not policy)
+            in_benchmark |= (given.rows[row] != 0) & (given.renormalise or given is not policy)
     gone, held = ~market.members[t] & (market.absence[t] > 0), holdings != 0
     if (dropped := gone & in_benchmark & ~held).any():
-        patience = int(market.absence[t][dropped].max()) + 1
+        delist_after = int(market.absence[t][dropped].max()) + 1
         message = (
             f"{listed(names_where(market.assets, dropped), 20)} has had no price for up to "
-            f"{patience - 1} dates and is not held, so it is taken as delisted, and its given "
+            f"{delist_after - 1} dates and is not held, so it is taken as delisted, and its given "
             "weight is shared among the others. If it is only halted, set market.delist_after to "
-            f"{patience}."
+            f"{delist_after}."
         )
         pointer = "/market/delist_after"
-        notices.append(Notice("delistings", message, pointer, (Change(pointer, patience),)))
+        notices.append(Notice("delistings", message, pointer, (Change(pointer, delist_after),)))
     # A benchmark that has already dropped the asset must not be made to keep it.
     halted = gone & held & (in_benchmark | (not isinstance(study.benchmark, GivenWeights)))
     return replace(study, market=replace(market, still_listed=halted)) if halted.any() else study
 
 
-def _live(study: Study, policy: Policy, holdings: Vector, notices: list[Notice]) -> Mask:
-    """The assets that may trade. Each other one that matters is named."""
+def _tradable(study: Study, policy: Policy, holdings: Vector, notices: list[Notice]) -> Mask:
+    """The assets that may trade. A warning names each other one that is listed or held, and says
+    why."""
     market, t = study.market, study.last
     date = market.dates[t]
-    live: Mask = market.open[t]
-    closed = ~live & (market.members[t] | (holdings != 0))
+    tradable: Mask = market.open[t]
+    closed = ~tradable & (market.members[t] | (holdings != 0))
     reasons = [("halts", closed, f"has no price or volume on {date}", "/market/prices")]
-    if isinstance(policy, Optimizing):
-        live, lacking = tradable(study, policy, t)
+    if isinstance(policy, OptimizingPolicy):
+        tradable, lacking = tradable_assets(study, policy, t)
         unforecast, unmodelled = lacking["no_forecast"], lacking["no_risk_model"]
-        young = market.open[t] & ~live & ~unforecast & ~unmodelled
+        young = market.open[t] & ~tradable & ~unforecast & ~unmodelled
         fewest, at = policy.forecast.min_history, "/policy/forecast"
         reasons += [
             ("listings", young, f"has fewer than {fewest} returns", f"{at}/min_history"),
@@ -167,7 +183,7 @@ def _live(study: Study, policy: Policy, holdings: Vector, notices: list[Notice])
             names = listed(names_where(market.assets, which), 20)
             message = f"{names} {reason}. It is not traded, and any position in it is kept."
             notices.append(Notice(code, message, pointer))
-    if not np.any(live):
+    if not np.any(tradable):
         detail = f"No asset can trade on {date}. The warnings say why."
         raise InvalidInputError(detail, "/market/prices")
-    return live
+    return tradable

@@ -10,18 +10,20 @@ from service.api.reading.forecasts.returns import typical_volatility
 from service.api.reading.optimize.limits import limit_names
 from service.api.reading.plausibility.study import check_policy
 from service.api.reading.study.market import row_within
+from service.api.reading.study.policy import PolicyMaker
 from service.api.reading.study.policy_rules import weights_source
-from service.api.reading.study.request import Prepared
-from service.backtest.calibration import PAPER_RULES, Rule
-from service.backtest.study import Parameters
-from service.backtest.tuning import Plan, Window
+from service.api.reading.study.request import PreparedStudy
+from service.backtest.calibration import PAPER_RULES, CalibrationRule
+from service.backtest.study import Parameters, Study
+from service.backtest.tuning import TuningPlan, Window
 from service.errors import InvalidInputError, TooLargeError, pointer_to
 from service.model.notice import Notice
 
 _ACTIVE_METRICS = {"information_ratio", "annual_active_return", "annual_active_risk"}
 
 
-def read_rules(request: schemas.CalibrationRequest) -> dict[str, Rule]:
+def read_rules(request: schemas.CalibrationRequest) -> dict[str, CalibrationRule]:
+    """The rule for each limit to be calibrated, by the limit's name. The default is the paper's."""
     limits = dict(zip(limit_names(request.policy.limits), request.policy.limits, strict=True))
     convex = [name for name, limit in limits.items() if hasattr(limit, "priority")]
     if request.priorities is None:
@@ -35,19 +37,19 @@ def read_rules(request: schemas.CalibrationRequest) -> dict[str, Rule]:
     return rules
 
 
-def _rule(name: str, given: schemas.PriorityRule, convex: list[str]) -> Rule:
+def _rule(name: str, given: schemas.PriorityRule, convex: list[str]) -> CalibrationRule:
     pointer = pointer_to("/priorities", name)
     if name not in convex:
         detail = f"The policy has no convex limit named {name!r}.{nearest_hint(name, convex)}"
         raise InvalidInputError(detail, pointer)
     if given.quantile is not None and given.fraction_of_max is None:
-        return Rule(given.quantile)
+        return CalibrationRule(given.quantile)
     if given.quantile is None and given.fraction_of_max is not None:
-        return Rule(1.0, given.fraction_of_max)
+        return CalibrationRule(1.0, given.fraction_of_max)
     raise InvalidInputError("Give either quantile or fraction_of_max.", pointer)
 
 
-def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
+def read_plan(request: schemas.TuningRequest, prepared: PreparedStudy) -> TuningPlan:
     study, maker = prepared.study, prepared.maker
     if weights := weights_source(request.policy):
         raise InvalidInputError("Given weights have nothing to tune.", f"/policy/{weights}")
@@ -55,6 +57,21 @@ def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
     score = {str(metric): weight for metric, weight in given.items()}
     if study.benchmark is None and (active := sorted(score.keys() & _ACTIVE_METRICS)):
         raise InvalidInputError(f"{active[0]} needs a benchmark. Add one.", "/score")
+    return TuningPlan(
+        start=_starting_parameters(request, maker),
+        window=Window(study.first, _first_out_of_sample(request, study), study.last),
+        steps=(1 + request.increase, 1 - request.decrease),
+        max_turnover=request.guards.annual_turnover,
+        max_leverage=request.guards.max_leverage,
+        max_volatility=request.guards.annual_volatility,
+        max_drawdown=request.guards.max_drawdown or inf,
+        score=score,
+        most_trials=request.max_trials,
+    )
+
+
+def _starting_parameters(request: schemas.TuningRequest, maker: PolicyMaker) -> Parameters:
+    """The policy's values of what is to be tuned: by default, its cost scales and priorities."""
     if (request.method == "grid") != (request.grid is not None) or (
         request.grid and request.parameters
     ):
@@ -76,6 +93,11 @@ def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
         if not request.grid and (numbers[name] == 0 or isinstance(numbers[name], int)):
             detail = f"{name!r} is zero or a whole number, which steps cannot scale. Use a grid."
             raise InvalidInputError(detail, pointer)
+    return {name: numbers[name] for name in names}
+
+
+def _first_out_of_sample(request: schemas.TuningRequest, study: Study) -> int:
+    """A row of the market; one past the last, if every date is in sample."""
     split, pointer = study.last + 1, "/out_of_sample_start"
     if request.out_of_sample_start is not None:
         if request.method == "walk_forward":
@@ -85,23 +107,14 @@ def read_plan(request: schemas.TuningRequest, prepared: Prepared) -> Plan:
         split = row_within(
             study.market, request.out_of_sample_start, study.first + 2, study.last, pointer
         )
-    return Plan(
-        start={name: numbers[name] for name in names},
-        window=Window(study.first, split, study.last),
-        steps=(1 + request.increase, 1 - request.decrease),
-        turnover=request.guards.annual_turnover,
-        leverage=request.guards.max_leverage,
-        volatility=request.guards.annual_volatility,
-        drawdown=request.guards.max_drawdown or inf,
-        score=score,
-        most_trials=request.max_trials,
-    )
+    return split
 
 
 def require_valid_changes(
-    prepared: Prepared, candidates: Sequence[Parameters], pointer: str
+    prepared: PreparedStudy, candidates: Sequence[Parameters], pointer: str
 ) -> None:
-    """They pass the same checks as given values, and add to the warnings."""
+    """Puts each set of changed parameters through the same checks as given values, and adds any new
+    warnings to the study's."""
     maker, market = prepared.maker, prepared.study.market
     volatility, known = typical_volatility(market.returns), set(prepared.notices)
     for name in candidates[0]:
