@@ -1,11 +1,10 @@
-"""The waits that people feel, beside release 1.0.0. The two take turns, on the same libraries."""
+"""How long a user waits for a command, a job, a solve, a long back-test and the first start."""
 
 import json
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +15,6 @@ from benchmarks.common import Caller, data_folder, duration, heading, real_insta
 from service.api.examples import EXAMPLES
 from tests.support.server import ROOT, Server, clean_environment
 
-RELEASE = "22ff516"
 PAPER = """
 import pathlib, sys, time
 from benchmarks.common import paper_study
@@ -29,22 +27,22 @@ print(time.perf_counter() - started)
 """
 
 
-def python(tree, *arguments, **settings):
-    """Its output, and the seconds that it took."""
+def python(*arguments, **settings):
+    """Run Python in a new process, and return its output and the seconds that it took."""
     environment = clean_environment(**settings) | {"OPENBLAS_NUM_THREADS": "1"}
     started = time.perf_counter()
     command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(command, cwd=tree, env=environment, capture_output=True, check=True)
+    done = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, check=True)
     return done.stdout, time.perf_counter() - started
 
 
-def command(tree, *arguments, **settings):
-    return python(tree, "-m", "service", *arguments, **settings)[1]
+def command(*arguments, **settings):
+    return python("-m", "service", *arguments, **settings)[1]
 
 
-def first_start(tree):
+def first_start():
     with tempfile.TemporaryDirectory() as cache:
-        return command(tree, "warm", cache_dir=cache)
+        return command("warm", cache_dir=cache)
 
 
 def job(server, request, part):
@@ -57,21 +55,16 @@ def job(server, request, part):
     return time.perf_counter() - started
 
 
-def compare(name, measure, both, turns):
-    times = np.array([[measure(each) for each in both] for _ in range(turns)])
-    ratio = np.median(times[:, 0] / times[:, 1])
-    row(name, *map(duration, np.median(times, axis=0)), f"{ratio:.2f}x")
+def report(name, measure, runs):
+    """Print the median of the seconds that `measure` returns, over that many runs."""
+    row(name, duration(np.median([measure() for _ in range(runs)])))
 
 
 def main(folder):
-    data, old = data_folder(__doc__), folder / "old"
-    old.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True)
-    subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
-    trees = old, ROOT
-    for tree in trees:
-        python(tree, "-m", "compileall", "-q", "service", "api_schemas")
-        command(tree, "warm")
+    data = data_folder(__doc__)
+    # Compile the bytecode and the kernels first, so that only the last row pays for compiling.
+    python("-m", "compileall", "-q", "service", "api_schemas")
+    command("warm")
 
     prices = pd.read_csv(ROOT / "examples/prices.csv", index_col=0).iloc[:45, :3]
     study = {"policy": EXAMPLES["submit_backtest"]["policy"]}
@@ -81,21 +74,17 @@ def main(folder):
     market = {"assets": list(prices), "dates": list(prices.index)}
     study["market"] = market | {"prices": prices.to_numpy().tolist()}
 
-    heading("Wait", "1.0.0", "Now", "Faster by")
-    first = ROOT / "examples/first.json"
-    compare("`markowitz optimize`", lambda x: command(x, "optimize", first), trees, 9)
-    compare("`markowitz backtest`", lambda x: command(x, "backtest", *files), trees, 7)
-    with ExitStack() as stack:
-        servers = [
-            stack.enter_context(Server(tempfile.mkdtemp(dir=folder), cwd=tree)) for tree in trees
-        ]
+    heading("Wait", "Median")
+    report("`markowitz optimize`", partial(command, "optimize", ROOT / "examples/first.json"), 9)
+    report("`markowitz backtest`", partial(command, "backtest", *files), 7)
+    with Server(tempfile.mkdtemp(dir=folder)) as server:
         for part in ("result", "report"):
-            compare(f"A job, to its {part}", partial(job, request=study, part=part), servers, 7)
-        requests = iter([x.request() for x in real_instances(data, 31) for _ in servers])
-        callers = list(map(Caller, servers))
-        compare("74 dense assets", lambda x: x.timed(next(requests))[1], callers, 31)
-    compare("The paper's days", lambda x: float(python(x, "-c", PAPER, data)[0]), trees, 3)
-    compare("The first start", first_start, trees, 2)
+            report(f"A job, to its {part}", partial(job, server, study, part), 7)
+        requests = iter([instance.request() for instance in real_instances(data, 31)])
+        caller = Caller(server)
+        report("74 dense assets", lambda: caller.timed(next(requests))[1], 31)
+    report("The paper's days", lambda: float(python("-c", PAPER, data)[0]), 3)
+    report("The first start", first_start, 2)
 
 
 if __name__ == "__main__":

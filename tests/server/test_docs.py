@@ -69,6 +69,11 @@ def test_tables_are_complete():
         assert [name for name in names if f"`{name}`" not in PAGES[page].read_text()] == []
 
 
+def anchor_of(heading):
+    """The anchor that GitHub gives a lower-case heading: no punctuation, and hyphens for spaces."""
+    return re.sub(r"[^\w -]", "", heading).replace(" ", "-")
+
+
 def test_links_lead_somewhere():
     for path in PAGES.values():
         for target, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", path.read_text()):
@@ -76,7 +81,4 @@ def test_links_lead_somewhere():
             assert linked.exists(), (path.name, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
-                assert anchor in [heading.replace(" ", "-") for heading in headings], (
-                    path.name,
-                    anchor,
-                )
+                assert anchor in map(anchor_of, headings), (path.name, anchor)
