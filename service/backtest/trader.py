@@ -35,7 +35,7 @@ from service.model.problem import Problem
 from service.model.program import HARD_TOLERANCE
 from service.model.rules import FROZEN
 from service.model.wording import figure, label
-from service.solvers.advice import ConflictError, gave_way
+from service.solvers.advice import ConflictError, describe_widenings
 from service.solvers.solution import SolveOptions, WarmStart
 
 # Finding the conflict behind an infeasible date takes further solves, and advice takes more still.
@@ -170,7 +170,9 @@ class Trader:
         self._gather_warnings(t, optimum, account, executed)
         if optimum.relaxed:
             asset = None if conflict is None else int(conflict.conflict.rules[FROZEN].argmax())
-            detail = gave_way(given, optimum.relaxed, None if conflict is None else str(conflict))
+            detail = describe_widenings(
+                given, optimum.relaxed, None if conflict is None else str(conflict)
+            )
             self._note(t, "limits_relaxed", asset if asset != assets else None, detail)
             weights = problem.holdings + account.weights_of(executed.orders)
             row["violations"] = execution.at_weights(given, account, weights, realised).violations

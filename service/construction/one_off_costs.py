@@ -111,19 +111,14 @@ def _costs_decide(optimum: Optimum, other: Optimum) -> bool:
     return excess > max(decisive, notable)
 
 
-def _paid(optimum: Optimum, scale: str) -> float:
-    """The cost that the objective's field named `scale` multiplies, as a fraction of value."""
-    realised = optimum.evaluation.realised
-    if scale == "trade_scale":
-        return optimum.evaluation.trading_cost
-    return realised.tax if realised else 0.0
-
-
 def _costs_decide_notice(
     optimum: Optimum, other: Optimum, scales: dict[str, float], periods: int, value: float | None
 ) -> Notice:
     """`other` is the optimum under `scales`, which has the advised value of each field."""
-    more = {scale: _paid(other, scale) - _paid(optimum, scale) for scale in scales}
+    more = {
+        scale: other.evaluation.one_off_costs[scale] - optimum.evaluation.one_off_costs[scale]
+        for scale in scales
+    }
     leading, extra = max(more, key=lambda scale: abs(more[scale])), sum(more.values())
     amount = f"{percent(abs(extra))} of the portfolio's value"
     amount += "" if value is None else f" ({abs(extra) * value:,.2f})"

@@ -25,7 +25,7 @@ from service.construction.ordered_widening import solve_widening_in_order
 from service.construction.plans.solve import optimize_plan
 from service.construction.risk_budgets import require_variance, solve_risk_budgets
 from service.construction.sharpe import solve_sharpe
-from service.construction.tried_advice import needs_trying, tried
+from service.construction.tried_advice import needs_trying, with_tried_advice
 from service.model.account import cash_weight
 from service.model.hierarchy import hierarchical_weights
 from service.model.plan import Plan
@@ -79,7 +79,7 @@ def _solve_or_advise(
         if not (options.explain and options.advise and needs_trying(problem, program)):
             raise
         # The error's problem has the limits that were in force, after any were widened.
-        conflict = tried(error.problem, error.conflict, optimize, options)
+        conflict = with_tried_advice(error.problem, error.conflict, optimize, options)
         raise ConflictError(error.problem, conflict) from None
 
 

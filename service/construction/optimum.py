@@ -119,14 +119,14 @@ _DUAL_OF: forms.FormTable[Callable[[_DualsByLimit, int, Any], LimitDual]] = form
 )
 
 
-def variance_price(program: Program, solution: Solution) -> float:
-    """The effective risk aversion: the coefficient of variance in the Lagrangian.
+def effective_risk_aversion(program: Program, solution: Solution) -> float:
+    """The coefficient of variance in the Lagrangian.
 
     It is the program's own, plus m / 2r for each risk r under the same model that has a dual or a
     coefficient m, since m r and (m / 2r) r^2 have the same slope.
     """
     risks = [(form, solution.row_duals[j]) for j, _, form in program.rows_of(forms.Risk)]
-    risks += [(form, m) for form, m in program.objective_terms if isinstance(form, forms.Risk)]
+    risks += program.objective_terms_of(forms.Risk)
     aversion = program.risk_aversion
     for form, multiplier in risks:
         if multiplier and form.model is program.risk.model:

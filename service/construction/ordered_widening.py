@@ -25,7 +25,7 @@ from service.solvers.advice import ConflictError
 from service.solvers.conflicts import widenings_at
 from service.solvers.cures import least_cure
 from service.solvers.diagnosis import solve_or_explain
-from service.solvers.feasibility import infeasible, only
+from service.solvers.feasibility import infeasible, with_only_limits
 from service.solvers.solution import CheckFailedError, SolveOptions, WarmStart
 from service.solvers.solve import solve_checked
 
@@ -76,7 +76,7 @@ def _require_firm_limits_feasible(
 ) -> None:
     firm = {i for i, limit in enumerate(problem.limits) if limit.relax_order is None}
     try:
-        solve_or_explain(problem, only(program.without_objective(), firm), options)
+        solve_or_explain(problem, with_only_limits(program.without_objective(), firm), options)
     except ConflictError as error:
         if problem.convex:
             raise
@@ -97,7 +97,7 @@ def _widenings_in_order(problem: Problem, margin: float, options: SolveOptions) 
     def limits_from(order: float, widenings: list[Widening]) -> Program:
         """The feasibility program of the limits of this order or higher, once widened."""
         kept = {index for index, its_order in enumerate(orders) if its_order >= order}
-        return only(to_program(widened(problem, widenings)).without_objective(), kept)
+        return with_only_limits(to_program(widened(problem, widenings)).without_objective(), kept)
 
     found: list[Widening] = []
     for order in sorted(set(orders) - {inf}, reverse=True):

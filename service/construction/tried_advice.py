@@ -18,7 +18,7 @@ from service.model.problem import Problem
 from service.model.program import Program
 from service.model.widening import Widening, as_pasted
 from service.solvers.advice import Conflict
-from service.solvers.cures import TIME_SHARE
+from service.solvers.cures import ADVICE_TIME_SHARE
 from service.solvers.solution import SolveOptions
 
 Solve: TypeAlias = Callable[[Problem, SolveOptions], Optimum]
@@ -36,14 +36,16 @@ def needs_trying(problem: Problem, program: Program) -> bool:
     )
 
 
-def tried(problem: Problem, conflict: Conflict, solve: Solve, options: SolveOptions) -> Conflict:
+def with_tried_advice(
+    problem: Problem, conflict: Conflict, solve: Solve, options: SolveOptions
+) -> Conflict:
     """The conflict, with each piece of its advice tried by `solve`, and enlarged or withdrawn.
 
     If the joint widening fails, the first cure takes its place. Cures that are untried when time
     runs out stay, since the diagnosis has tested them in its own way. An untried joint widening
     stays only for a convex problem, as it takes no account of nonconvex limits.
     """
-    deadline = options.deadline.share(TIME_SHARE)
+    deadline = options.deadline.share(ADVICE_TIME_SHARE)
     trial_options = replace(options, deadline=deadline, explain=False, gap=None)
     cures = dict(conflict.cures)
     together = conflict.together if problem.convex else []

@@ -154,7 +154,7 @@ class Account:
             assert lots_sold is not None
             lots = lots.less(lots_sold)
         cash = self.cash - (self.cost_of(orders) + costs)
-        return replace(self, shares=self.shares + orders, cash=cash, tax_lots=lots)
+        return Account(self.shares + orders, cash, self.prices, self.lot_sizes, lots, self.inferred)
 
     def exact_orders(self, orders: Vector) -> ExactOrders:
         """Counts `orders`, in shares, as a broker would. Each one that does not close its position

@@ -18,7 +18,10 @@ from service.model.forms import CostShape, SeparableSum
 from service.model.separable_terms import ALL_ASSETS, Centre
 
 TRADING_RATES = ("half_spread", "impact", "buy", "sell", "quadratic", "fixed")
-OPTIONAL_RATES = ("buy", "sell", "quadratic", "fixed", "fixed_currency")  # as a request has them
+# Trading costs that only CVXPY can state, by the field of a request that gives their rates.
+OTHER_SHAPES: dict[str, Callable[[Vector], CostShape]] = {}
+# The rates that a request or a policy may leave out, under the names that it gives them.
+OPTIONAL_RATES = ("buy", "sell", "quadratic", "fixed", "fixed_currency", *OTHER_SHAPES)
 _NO_TRADE = 1e-12  # as a weight: a trade this small is rounding error, and pays no fixed fee
 _RATES = (*TRADING_RATES, "short")
 
@@ -103,4 +106,6 @@ def at_value(rates: Mapping[str, Any], value: float) -> dict[str, Any]:
     if (fees := fractions.pop("fixed_currency", None)) is not None:
         fixed = fractions.get("fixed")
         fractions["fixed"] = fees / value + (0.0 if fixed is None else fixed)
+    given = [(shape, fractions.pop(name, None)) for name, shape in OTHER_SHAPES.items()]
+    fractions["other"] = tuple(shape(rate) for shape, rate in given if rate is not None)
     return fractions

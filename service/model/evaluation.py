@@ -63,6 +63,12 @@ class Evaluation:
     objective: float
     realised: Realised | None = None
 
+    @property
+    def one_off_costs(self) -> dict[str, float]:
+        """What is paid once, as fractions of value, by the objective's field that scales it."""
+        tax = self.realised.tax if self.realised else 0.0
+        return {"trade_scale": self.trading_cost, "tax_scale": tax}
+
 
 def cash_of(problem: Problem, weights: Vector) -> float:
     """1 - sum(w), placed exactly on zero or on a cash bound that it misses only by rounding."""

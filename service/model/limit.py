@@ -36,7 +36,7 @@ class Quantity(ABC):
     fraction: ClassVar[bool] = True  # reads well as a percentage
     periodic: ClassVar[bool] = False  # depends on the length of a period
     particular: ClassVar[bool] = False  # the kind alone does not say what is bounded
-    squared: ClassVar[bool] = False  # given as a floor under the reciprocal of its form
+    reciprocal: ClassVar[bool] = False  # given as a floor under the reciprocal of its form
     active: bool = False  # measured from the benchmark
 
     @abstractmethod

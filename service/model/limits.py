@@ -109,7 +109,7 @@ class EffectiveHoldings(Quantity):
     kind = "effective_holdings"
     noun = "sum of squared weights"
     fraction = False
-    squared = True
+    reciprocal = True
 
     def form(self, problem: "Problem") -> forms.SeparableSum:
         origin = problem.centres[Centre.ZERO]

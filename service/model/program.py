@@ -162,6 +162,10 @@ class Program:
         """The rows whose form is of this class, each with its number and that form."""
         return [(j, row, row.form) for j, row in enumerate(self.rows) if isinstance(row.form, kind)]
 
+    def objective_terms_of(self, kind: type[Form]) -> list[tuple[Form, float]]:
+        """The objective's terms whose form is of this class, as forms and coefficients."""
+        return [(form, c) for form, c in self.objective_terms if isinstance(form, kind)]
+
     def forms_of(self, kind: type[Form] | tuple[type[Form], ...]) -> list[Form]:
         """The forms of this class, in the rows and in the objective's terms."""
         return [term.form for term in self.terms.values() if isinstance(term.form, kind)]

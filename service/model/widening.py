@@ -70,7 +70,9 @@ def moved_bound(limit: Limit, widening: Widening, side: int) -> float | Vector:
     moved = bound + side * widening.amount
     if widening.applied:
         written = _written(limit, widening, side)
-        moved = 1 / written if limit.quantity.squared else written / limit.source.field(side).scale
+        moved = (
+            1 / written if limit.quantity.reciprocal else written / limit.source.field(side).scale
+        )
     if isinstance(bound, np.ndarray) or (widening.applied and not np.all(which)):
         return np.where(which, moved, bound)
     return float(moved)
@@ -104,7 +106,7 @@ def changes(problem: Problem, widening: Widening) -> Iterator[Change]:
 def _written(limit: Limit, widening: Widening, side: int) -> Vector:
     """The moved bound in its field's own unit, rounded outwards to a few digits."""
     bound = np.asarray((limit.upper if side > 0 else limit.lower) + side * widening.amount)
-    if limit.quantity.squared:
+    if limit.quantity.reciprocal:
         return np.asarray(np.floor(1e6 / bound + 1e-6) / 1e6)
     scale = limit.source.field(side).scale
     digits = _DIGITS - floor(log10(widening.amount * scale))

@@ -200,7 +200,7 @@ def _limit_and_amount(problem: Problem, widening: Widening) -> str:
     amount = f"{widening.amount * given.scale:.4g}{' a year' * given.annual}"
     only_some = 0 < len(moved) < len(limit.quantity.entries(problem))
     whose = f" for {listed(moved, _MOST_NAMED)}" if only_some else ""
-    if limit.quantity.squared:
+    if limit.quantity.reciprocal:
         return f"{label(problem, limit)} to {next(changes(problem, widening)).value:.4g}"
     return f"{label(problem, limit)} by {amount}{whose}"
 
@@ -213,7 +213,9 @@ def _settings_clause(problem: Problem, widening: Widening, section: str) -> str:
     return f"set {joined(every)}"
 
 
-def gave_way(problem: Problem, widenings: Sequence[Widening], cause: str | None = None) -> str:
+def describe_widenings(
+    problem: Problem, widenings: Sequence[Widening], cause: str | None = None
+) -> str:
     """The notice that these widenings were applied, after a sentence that gives their `cause`."""
     moves = [_limit_and_amount(problem, widening) for widening in widenings[:_MOST_EXPLAINED]]
     more = f"; and {len(widenings) - len(moves)} more" if len(widenings) > len(moves) else ""

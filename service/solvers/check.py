@@ -68,8 +68,8 @@ def check_stages(stages: Stages, candidates: Sequence[Candidate], method: Method
         period = index // 2
         link_before = links[period - 1] if period else None
         link_after = links[period] if period < len(links) else None
-        onward = None if link_after is None else -link_after
-        examined.append(_examine(program, candidate, method, link_before, onward))
+        later_slopes = None if link_after is None else -link_after
+        examined.append(_examine(program, candidate, method, link_before, later_slopes))
     solutions, gaps, sizes = zip(*examined, strict=True)
     _require_small_gap(sum(gaps), sum(sizes), scale_of(stages))
     return list(solutions)
@@ -91,12 +91,12 @@ def _examine(
     candidate: Candidate,
     method: Method,
     link_slopes: Vector | None = None,
-    onward: Vector | None = None,
+    later_slopes: Vector | None = None,
 ) -> _Examined:
     """Raises `CheckFailedError` if a hard limit is broken, and otherwise measures the gap.
 
-    In a plan, `link_slopes` and `onward`, both (n,), add to the Lagrangian's slopes. They come
-    from the linking equations of this stage's period and of the next one.
+    In a plan, `link_slopes` and `later_slopes`, both (n,), add to the Lagrangian's slopes. They
+    come from the linking equations of this stage's period and of the next one.
     """
     weights, separable = np.ascontiguousarray(candidate.weights), program.separable
     linear, linear_size, separable_costs, largest_weight, within_bounds = value_assets(
@@ -108,10 +108,10 @@ def _examine(
         raise CheckFailedError("breaks a per-asset limit")
 
     lagrangian = Lagrangian(program, candidate)
-    for slopes in (link_slopes, onward):
+    for slopes in (link_slopes, later_slopes):
         if slopes is not None:
             lagrangian.separable.slope[:] += slopes
-    boxes, radius = stacked(program.boxes, program.size), max(1.0, largest_weight)
+    boxes, radius = stacked_boxes(program.boxes, program.size), max(1.0, largest_weight)
     descent, box_penalty, box_duals = check_assets(
         lagrangian.separable.coefficients, program.centres, boxes, weights, radius
     )
@@ -130,12 +130,12 @@ def _examine(
         method=method,
         iterations=candidate.iterations,
         cached=candidate.cached,
-        onward=onward,
+        later_slopes=later_slopes,
     )
     return _Examined(solution, gap, costs + lagrangian.size_correction + linear_size)
 
 
-def stacked(boxes: Sequence[Box], size: int) -> Matrix:
+def stacked_boxes(boxes: Sequence[Box], size: int) -> Matrix:
     """The boxes on `size` assets as the kernels take them, of shape (3, boxes, n): the lower
     bounds, the upper bounds, and the priorities per unit of weight."""
     stack = np.empty((3, len(boxes), size))

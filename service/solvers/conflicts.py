@@ -26,8 +26,8 @@ from service.solvers.feasibility import (
     infeasible,
     least_violation,
     narrowed,
-    only,
     refutation,
+    with_only_limits,
 )
 from service.solvers.solution import CheckFailedError, SolveOptions
 
@@ -68,9 +68,11 @@ def _irreducible_conflict(
     limits = narrowed(
         conflict=frozenset(part.limit for part in program.parts) - {INTERNAL},
         suspects=frozenset((*(box.limit for box in program.boxes), *certified)) - {INTERNAL},
-        conflicts=lambda kept: infeasible(only(program, kept), options),
+        conflicts=lambda kept: infeasible(with_only_limits(program, kept), options),
     )
-    core = with_needed_rules(only(program, limits), lambda kept: infeasible(kept, options))
+    core = with_needed_rules(
+        with_only_limits(program, limits), lambda kept: infeasible(kept, options)
+    )
     lower, upper = core.hard_bounds
     certificate = refutation(core, options) if core.blocks else None
     boxes = list(zip(core.boxes, _assets_taking_part(core, options), strict=True))
@@ -179,7 +181,9 @@ def _without_needless_sides(
             for one_sided in (widening._replace(lower=False), widening._replace(upper=False)):
                 trial = [*together[:index], one_sided, *together[index + 1 :]]
                 with suppress(CheckFailedError):  # both sides will do
-                    if not infeasible(only(to_program(widened(problem, trial)), limits), options):
+                    if not infeasible(
+                        with_only_limits(to_program(widened(problem, trial)), limits), options
+                    ):
                         together = trial
                         break
     return together

@@ -19,7 +19,7 @@ from service.model.problem import Problem
 from service.model.program import Block, Box, Program, Row
 from service.model.translation import to_program
 from service.model.widening import Widening, padded, tidied, widened
-from service.solvers.feasibility import infeasible, least_violation, only, violates
+from service.solvers.feasibility import infeasible, least_violation, violates, with_only_limits
 from service.solvers.solution import CheckFailedError, SolveOptions
 from service.solvers.solve import solve_checked
 
@@ -27,7 +27,7 @@ from service.solvers.solve import solve_checked
 # for a curved one, on which it may only halve the distance each time.
 NEWTON_STEPS = 60
 # Of the time left, the share that advice may take. The error must still be answered in time.
-TIME_SHARE = 0.7
+ADVICE_TIME_SHARE = 0.7
 _WEIGHT_NOISE = 1e-12  # a weight lands exactly on its bound, so only rounding takes it past
 _GROUP_NOISE = 1e-10  # a group's sum is only as near to its bound as the solver converged
 
@@ -52,7 +52,7 @@ def single_cures(
 ) -> dict[int, Widening | None]:
     """The cure for each of the `limits`, or None where no change to that limit alone is enough.
     A limit is left out if its solves failed or ran out of time. `program` has no objective."""
-    options = replace(options, deadline=options.deadline.share(TIME_SHARE))
+    options = replace(options, deadline=options.deadline.share(ADVICE_TIME_SHARE))
     parts = {part.limit: part for part in program.parts}
     kept = {i for i, limit in enumerate(problem.limits) if limit.soft or i in parts}
     cures: dict[int, Widening | None] = {}
@@ -62,7 +62,7 @@ def single_cures(
             cures[limit] = cure = least_cure(program, parts[limit], options)
             if cure and (tidy := tidied(problem, cure)):
                 # If the round amount is too little, this raises and the padded one stays.
-                solve_checked(only(to_program(widened(problem, [tidy])), kept), options)
+                solve_checked(with_only_limits(to_program(widened(problem, [tidy])), kept), options)
                 cures[limit] = tidy
     return cures
 

@@ -20,6 +20,7 @@ from service.errors import (
     UnboundedError,
     listed,
 )
+from service.model import forms
 from service.model.arrays import Vector, names_where
 from service.model.problem import Problem
 from service.model.program import Program, Stages, scale_of
@@ -132,7 +133,7 @@ def _largest_artificial_dual(solution: Solution) -> float:
 
 def _remedy(problem: Problem, program: Program, direction: Vector) -> str:
     """What would stop the weights from growing along `direction` (n,), whose largest is 1."""
-    if program.objective_terms:
+    if len(program.objective_terms) > len(program.objective_terms_of(forms.TradeCosts)):
         remedy = "The scenarios show a gain without a loss there: add a weight or leverage limit"
     elif program.risk.model.variance(direction) <= _RISKLESS_VARIANCE * program.risk.scale() ** 2:
         remedy = (

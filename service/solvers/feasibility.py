@@ -98,7 +98,7 @@ def bounds_cross(program: Program) -> bool:
     return bool((lower > upper).any())
 
 
-def only(program: Program, limits: Set[int]) -> Program:
+def with_only_limits(program: Program, limits: Set[int]) -> Program:
     """The program with only these limits, and the rules and other parts that no limit states."""
     kept = limits | {INTERNAL}
     return program.with_parts(part for part in program.parts if part.limit in kept)

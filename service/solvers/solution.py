@@ -88,7 +88,9 @@ class Solution:
     method: Method
     iterations: int
     cached: bool  # whether a compiled CVXPY problem was reused
-    onward: Vector | None = None  # (n,), in a plan: the cost in later periods of a unit of weight
+    later_slopes: Vector | None = (
+        None  # (n,), in a plan: the cost in later periods of a unit of weight
+    )
     fallbacks: int = 0  # attempts that failed before this one
     reason: str | None = None  # why the structured solver did not answer
 

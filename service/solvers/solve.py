@@ -28,7 +28,7 @@ from service.solvers.solution import (
     SolveOptions,
     WarmStart,
 )
-from service.solvers.tails import Claimer, on_working_sets
+from service.solvers.tails import CandidateSource, on_working_sets
 
 # Our interior-point method leaves errors in proportion to the weights, which are about 1 / n. So
 # past this many assets its snapping tolerances shrink as 1 / n, or they would remove real weights.
@@ -106,16 +106,16 @@ def _attempts(
 ) -> Iterator[Callable[[], list[Solution]]]:
     """Each way to solve and check, in order. A warm start that fails is followed by a cold one."""
     deadline = options.deadline
-    claimer: Claimer
+    claimer: CandidateSource
     for name in dict.fromkeys((options.solver, STRUCTURED, "clarabel", "osqp")):
         if name == "auto" or _obstacle(name, stages):
             continue
         if name != STRUCTURED:
             for attempt in conic.solver.CLARABEL if name == "clarabel" else conic.solver.OSQP:
-                claimer = partial(conic.solver.claim, attempt, deadline)
+                claimer = partial(conic.solver.candidates, attempt, deadline)
                 yield partial(_solve_and_polish, claimer, stages, warm, attempt.solver)
         elif interior_point.is_needed(stages):
-            claimer = partial(interior_point.claim, deadline)
+            claimer = partial(interior_point.candidates, deadline)
             yield partial(_solve_and_polish, claimer, stages, warm, "interior_point")
         else:
             for start in (warm, None) if warm else (None,):
@@ -131,7 +131,7 @@ def _solve_by_dual_newton(
 
 
 def _solve_and_polish(
-    claimer: Claimer, stages: Stages, warm: WarmStart | None, method: Method
+    claimer: CandidateSource, stages: Stages, warm: WarmStart | None, method: Method
 ) -> list[Solution]:
     """For the solvers whose weights only approach their kinks and bounds."""
     candidates = on_working_sets(claimer, stages, warm.weights if warm else None)

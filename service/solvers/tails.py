@@ -24,7 +24,7 @@ from service.model.program import Stages
 from service.solvers.solution import Candidate, CheckFailedError
 
 # Solves stages, and returns their candidates. It is told whether rough weights will do.
-Claimer = Callable[[Stages, bool], list[Candidate]]
+CandidateSource = Callable[[Stages, bool], list[Candidate]]
 _TailForms = dict[tuple[int, int], forms.ScenarioRisk]  # by stage, and number in `Program.terms`
 
 
@@ -119,7 +119,9 @@ class _WorkingSet:
         return duals
 
 
-def on_working_sets(solve: Claimer, stages: Stages, start: Vector | None) -> list[Candidate]:
+def on_working_sets(
+    solve: CandidateSource, stages: Stages, start: Vector | None
+) -> list[Candidate]:
     """Candidates for the stages, with duals for all of their scenarios. `start`, if given, is
     weights near the answer, about which the first sets are chosen."""
     large = _large_tails(stages)
@@ -156,7 +158,7 @@ def _large_tails(stages: Stages) -> _TailForms:
     return large
 
 
-def _rough_weights(solve: Claimer, stages: Stages, large: _TailForms) -> list[Vector]:
+def _rough_weights(solve: CandidateSource, stages: Stages, large: _TailForms) -> list[Vector]:
     """Each stage's weights for choosing the first sets. With very many scenarios, they are the
     optimum on a sample. Otherwise they come from a rough solve on the scenarios that are worst for
     equal weights. If that fails, they are equal weights."""

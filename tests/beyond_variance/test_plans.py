@@ -115,7 +115,7 @@ def test_a_wrong_link_fails_the_check(monkeypatch):
         claims = honest(*arguments)
         return [x if x.link is None else replace(x, link=1.01 * x.link) for x in claims]
 
-    monkeypatch.setattr(interior, "claim", myopic)
+    monkeypatch.setattr(interior, "candidates", myopic)
     solver = optimize(SALE)["solver"]
     assert (solver["name"], solver["fallbacks"]) == ("clarabel", 1)
 

@@ -14,7 +14,7 @@ from tests.releases import surface
 from tests.releases.containment import Comparison
 from tests.support.calls import changed
 
-# Defaults that gave wrong results. docs/operations.md lists each under its upgrade.
+# Defaults that gave wrong results. docs/upgrades.md lists each under its upgrade.
 CORRECTIONS = {"Market.delist_after has another default"}
 # These are as they were, but no longer published: they do not hold for the newer methods.
 DEPENDENT = ["Objective.trade_scale", "PolicyForecast.min_history"]

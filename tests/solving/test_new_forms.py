@@ -10,9 +10,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from service.api.reading.optimize import rates
 from service.errors import SolverFailedError
-from service.model import forms
-from service.model.costs import Costs
+from service.model import costs, forms
 from service.model.limits import Concentration
 from tests.support.calls import INVESTED, LONG_ONLY, optimize, plain, refusal
 
@@ -80,12 +80,9 @@ def shape(request, monkeypatch):
 
 def charged(shape, monkeypatch):
     """Makes every request pay this cost."""
-    made = Costs.__init__
-
-    def with_shape(self, *arguments, **fields):
-        made(self, *arguments, **{"other": (shape,)} | fields)
-
-    monkeypatch.setattr(Costs, "__init__", with_shape)
+    monkeypatch.setitem(costs.OTHER_SHAPES, "new", type(shape))
+    read = rates.read_optional_rates
+    monkeypatch.setattr(rates, "read_optional_rates", lambda *x: read(*x) | {"new": shape.rates})
     return shape
 
 
@@ -120,7 +117,8 @@ def test_a_new_cost_is_paid_optimised_and_attributed(shape):
     )
     assert (answer["solver"]["method"], answer["solver"]["fallbacks"]) == ("clarabel", 0)
     assert "only CVXPY" in answer["solver"]["reason"]
-    assert answer["attribution"]
+    # Without limits and costs the means alone would drive the weights.
+    assert answer["attribution"]["unconstrained"]["implied_returns"] == pytest.approx(MEAN)
 
 
 def test_a_cap_on_trading_costs_counts_it(shape):
@@ -204,8 +202,8 @@ def test_an_expression_that_differs_from_the_value_gives_no_answer(monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_minorant_is_below_its_form_whatever_the_duals(seed):
     rng = np.random.default_rng(seed)
-    costs = forms.TradeCosts((Power(RATES), BeyondFive(RATES)), HELD)
-    for form in (Norm(3), Norm(np.inf), costs, replace(costs, shapes=costs.shapes[1:])):
+    both = forms.TradeCosts((Power(RATES), BeyondFive(RATES)), HELD)
+    for form in (Norm(3), Norm(np.inf), both, replace(both, shapes=both.shapes[1:])):
         below = form.minorant(form.scale() * rng.normal(size=5), rng.normal(size=5))
         for weights in rng.normal(0, 0.3, (200, 5)):
             assert below.value(weights) <= form.value(weights) + 1e-12

@@ -14,7 +14,7 @@ from service.api.reading.forecasts.returns import check_returns
 from service.api.reading.optimize.risk_model import require_dense_size
 from service.api.reading.plausibility.price_moves import check_price_moves
 from service.api.reading.plausibility.units import check_half_life
-from service.api.reading.study.market import Histories, priced_rows
+from service.api.reading.study.market import HistoryReader, priced_rows
 from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError, listed
 from service.forecasts.covariance.estimator import FACTOR_METHODS, Characteristics
@@ -64,11 +64,11 @@ def run_mean(request: schemas.HistoricalRequest) -> schemas.MeanResponse:
 
 def _returns(
     request: schemas.FromHistory, pointer: str, notices: list[Notice]
-) -> tuple[Matrix, Histories]:
+) -> tuple[Matrix, HistoryReader]:
     given = request.prices if request.returns is None else request.returns
     if given is None or (request.returns is not None and request.prices is not None):
         raise InvalidInputError("Give either returns or prices.", "/returns")
-    histories = Histories.undated(given, Universe(request.assets, "/assets"), pointer)
+    histories = HistoryReader.undated(given, Universe(request.assets, "/assets"), pointer)
     history = (histories.prices if request.returns is None else histories.read)(given, pointer)
     history = histories.keep(history, priced_rows(history))
     if request.returns is None:
@@ -82,7 +82,7 @@ def _returns(
 
 
 def _characteristics(
-    request: schemas.CovarianceRequest, histories: Histories
+    request: schemas.CovarianceRequest, histories: HistoryReader
 ) -> Characteristics | None:
     def read(given: MatrixValue, pointer: str) -> Matrix:
         exposures = histories.read(given, pointer)

@@ -15,7 +15,7 @@ from service.api.reading.optimize.risk_model import ModelLookup, read_risk_model
 from service.api.reading.plausibility import units
 from service.api.reading.plausibility.price_moves import check_price_moves
 from service.api.reading.plausibility.study import check_forecasts, check_views
-from service.api.reading.study.market import Histories
+from service.api.reading.study.market import HistoryReader
 from service.api.writing.results import answer_fields
 from service.errors import InvalidInputError
 from service.forecasts import means
@@ -86,7 +86,7 @@ def run_costs(request: schemas.CostsRequest) -> schemas.CostsResponse:
     universe = Universe(request.assets, "/assets")
 
     def recent(given: MatrixValue, pointer: str) -> Vector:
-        history = Histories.undated(given, universe, pointer).nonnegative(given, pointer)
+        history = HistoryReader.undated(given, universe, pointer).nonnegative(given, pointer)
         values = trailing(history[-request.window :], request.statistic)
         universe.require_data(np.isnan(values), pointer, "a value within the window")
         return values
@@ -108,7 +108,7 @@ def run_costs(request: schemas.CostsRequest) -> schemas.CostsResponse:
 
 def run_synthetic(request: schemas.SyntheticRequest) -> schemas.SyntheticResponse:
     universe = Universe(request.assets, "/assets")
-    histories = Histories.undated(request.prices, universe, "/prices")
+    histories = HistoryReader.undated(request.prices, universe, "/prices")
     prices = histories.prices(request.prices, "/prices")
     if len(prices) < request.horizon + 2:
         raise InvalidInputError("Give at least horizon + 2 rows of prices.", "/prices")

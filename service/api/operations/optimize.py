@@ -41,7 +41,7 @@ from service.model.notice import Notice, carried, first_of_each
 from service.model.problem import Problem
 from service.model.source import Field, Source
 from service.model.widening import Widening
-from service.solvers.advice import gave_way, relaxation_of
+from service.solvers.advice import describe_widenings, relaxation_of
 from service.solvers.diagnosis import noting_lack_of_time
 from service.solvers.solution import SolveOptions
 
@@ -108,7 +108,7 @@ def write_relaxed(
     if not widenings:
         return None
     pointer = problem.limits[widenings[0].limit].source.pointer
-    notices.append(Notice("limits_relaxed", gave_way(problem, widenings), pointer))
+    notices.append(Notice("limits_relaxed", describe_widenings(problem, widenings), pointer))
     return [write_relaxation(relaxation_of(problem, widening)) for widening in widenings]
 
 

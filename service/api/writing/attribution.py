@@ -6,7 +6,7 @@ from api_schemas import sizes
 from api_schemas.results import Attribution, FactorAttribution, Share
 from service.construction.attribution import factor_risk, implied_returns, risk_contributions
 from service.construction.limit_shares import PortfolioShare, limit_shares
-from service.construction.optimum import Optimum, variance_price
+from service.construction.optimum import Optimum, effective_risk_aversion
 
 
 def write_attribution(optimum: Optimum, among: int = 1) -> Attribution:
@@ -17,7 +17,7 @@ def write_attribution(optimum: Optimum, among: int = 1) -> Attribution:
     relative_weights = weights - problem.centres[problem.objective.centre]
     trades = weights - problem.holdings
     risk, contributions = risk_contributions(problem.risk, relative_weights)
-    aversion = variance_price(optimum.solved.program, optimum.solved.solution) or 1.0
+    aversion = effective_risk_aversion(optimum.solved.program, optimum.solved.solution) or 1.0
     attribution = Attribution(
         risk=risk,
         asset_risk_contributions=contributions.tolist(),

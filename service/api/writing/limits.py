@@ -35,7 +35,7 @@ def _fields(limit: Limit, state: LimitState, group_duals: Vector | None) -> dict
         "binding": state.binding,
         "asset_violations": _list(state.asset_violations),
     }
-    if limit.quantity.squared:
+    if limit.quantity.reciprocal:
         # The model caps the reciprocal of what the caller gave a floor. Fifteen digits undo the
         # rounding error of inverting twice.
         least = float(f"{1 / limit.upper:.15g}") or None

@@ -27,7 +27,7 @@ from service.model.arrays import Mask, Matrix, Vector
 from service.model.program import Program
 from service.model.separable_terms import LARGEST_WEIGHT, SeparableTerms
 from service.solvers.asset_check import least_values
-from service.solvers.check import stacked
+from service.solvers.check import stacked_boxes
 
 # The bound is raised by this share of the sizes that it adds up: a few times float64's precision,
 # so that rounding cannot make it too low.
@@ -82,7 +82,9 @@ class LagrangianBounds:
 
     def __init__(self, program: Program, pieces: Pieces, variances: Sequence[VarianceTerm]) -> None:
         self.program, self.pieces, self.variances = program, pieces, variances
-        self._boxes = stacked([box for box in program.boxes if box.priority < inf], program.size)
+        self._boxes = stacked_boxes(
+            [box for box in program.boxes if box.priority < inf], program.size
+        )
         far = np.full(pieces.items.size - pieces.size, inf)
         floor, ceiling = implied_bounds(program)
         floor = np.maximum(np.append(floor, -far), -LARGEST_WEIGHT)

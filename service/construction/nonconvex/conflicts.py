@@ -28,7 +28,7 @@ from service.model.translation import to_program
 from service.model.widening import Widening, as_pasted, tidied, widened
 from service.solvers.advice import Conflict
 from service.solvers.conflicts import with_needed_rules
-from service.solvers.cures import TIME_SHARE
+from service.solvers.cures import ADVICE_TIME_SHARE
 from service.solvers.solution import SolveOptions
 
 # The widest that is tried for a convex limit, times its scale: as much as ten whole portfolios move
@@ -160,7 +160,7 @@ def _cures(
 ) -> dict[int, Widening | None]:
     """A cure for each limit, from the first of its `starts` that gives one. It is None if even the
     widest is refuted. A limit is left out if no search succeeds, or time runs out."""
-    options = replace(options, deadline=options.deadline.share(TIME_SHARE))
+    options = replace(options, deadline=options.deadline.share(ADVICE_TIME_SHARE))
     cures: dict[int, Widening | None] = {}
     with suppress(TimeLimitError):
         for index, sides in starts.items():
@@ -241,7 +241,7 @@ def _nonconvex_widenings(problem: Problem, options: SolveOptions) -> list[Wideni
         return []
     broken = broken_nonconvex(problem, evaluate(problem, relaxed.solution.weights))
     widenings = {index: _admitting(problem, index, state) for index, state in broken.items()}
-    options = replace(options, deadline=options.deadline.share(TIME_SHARE / 2))
+    options = replace(options, deadline=options.deadline.share(ADVICE_TIME_SHARE / 2))
     with suppress(TimeLimitError):
         for index, widening in widenings.items():
 

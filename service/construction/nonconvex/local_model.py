@@ -11,7 +11,7 @@ from math import inf
 import numpy as np
 
 from service.construction.nonconvex.bound import BoundDuals, LagrangianBounds, Node
-from service.construction.optimum import variance_price
+from service.construction.optimum import effective_risk_aversion
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.separable_terms import SeparableTerms
@@ -70,7 +70,7 @@ class LocalModel:
         self._root = Node(pieces.valid, pieces.min_counts, pieces.max_counts)
         self.lagrangian = bounds.lagrangian(self.duals, self._root)
         rows = replace(solution, row_duals=self.duals.rows)
-        self.theta, model = 2 * variance_price(program, rows), program.risk.model
+        self.theta, model = 2 * effective_risk_aversion(program, rows), program.risk.model
         self.curvature: Vector = np.zeros(program.size)
         for variance, theta in zip(bounds.variances, self.duals.thetas, strict=True):
             self.curvature += theta * variance.form.model.specific

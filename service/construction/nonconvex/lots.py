@@ -15,7 +15,7 @@ from service.model.program import Program
 from service.model.separable_terms import Centre, SeparableTerms
 
 
-def with_lot_places(program: Program, lots: forms.LotSum) -> Program:
+def with_lot_centres(program: Program, lots: forms.LotSum) -> Program:
     """The program with further centres at which lots begin. The first lot begins at the holdings,
     and the centres of the others follow those that the program has."""
     separable = SeparableTerms.none(np.vstack((program.centres, lots.edges[1:-1])))
@@ -32,7 +32,7 @@ class LotTerms(NamedTuple):
 
     @classmethod
     def of(cls, lots: forms.LotSum, scale: float, centres: Matrix) -> "LotTerms":
-        """The sum times `scale`. `centres` are those of a program from `with_lot_places`."""
+        """The sum times `scale`. `centres` are those of a program from `with_lot_centres`."""
         rates = scale * lots.rates
         rising = np.minimum.accumulate(np.maximum(rates, 0)[::-1], axis=0)[::-1]
         below = _kinked(rising, centres)

@@ -15,7 +15,7 @@ import numpy as np
 from service.construction.nonconvex import intervals
 from service.construction.nonconvex.intervals import NO_TRADE, ZERO
 from service.construction.nonconvex.large_holdings import LargeHoldingsLimit
-from service.construction.nonconvex.lots import LotTerms, with_lot_places
+from service.construction.nonconvex.lots import LotTerms, with_lot_centres
 from service.model import forms
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.problem import Problem
@@ -52,7 +52,7 @@ class Pieces:
 
     def __init__(self, problem: Problem, program: Program) -> None:
         self.size, objective, tax = problem.size, problem.objective, problem.tax
-        self.program = program = program if tax is None else with_lot_places(program, tax.tax)
+        self.program = program = program if tax is None else with_lot_centres(program, tax.tax)
         self.holdings = problem.holdings
         self.minimum_sizes: Matrix = np.zeros((2, self.size))
         self.min_counts: Vector = np.zeros(2)

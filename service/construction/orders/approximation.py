@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from service.construction.nonconvex.lots import LotTerms, with_lot_places
+from service.construction.nonconvex.lots import LotTerms, with_lot_centres
 from service.construction.optimum import Solved
 from service.construction.orders.grid import SLACK
 from service.construction.orders.measures import TREATMENTS, Treatment
@@ -70,7 +70,7 @@ class ApproximatedLimits:
 def with_tax_terms(problem: Problem, program: Program) -> Program:
     """Adds tax to the objective, and a row for each cap on gains. Their kinks may be concave."""
     if problem.tax is not None:
-        program = with_lot_places(program, problem.tax.tax)
+        program = with_lot_centres(program, problem.tax.tax)
         tax = LotTerms.of(problem.tax.tax, problem.objective.tax_scale, program.centres)
         tax.exact.add_to(program.separable, 1.0)
     rows = list(program.rows)
@@ -133,8 +133,8 @@ def about_target(program: Program, solved: Solved | None, target: Vector) -> Pro
         tracked = [row for row in program.rows if TREATMENTS[row.form] is not Treatment.TANGENT]
         return replace(program, rows=(*tracked, *rows)) if rows else program
     solution = solved.solution
-    if solution.onward is not None:
-        program = program.tilted(solution.onward)
+    if solution.later_slopes is not None:
+        program = program.tilted(solution.later_slopes)
     row_of_limit = {row.limit: j for j, row in enumerate(solved.program.rows)}
     rows = list(program.rows)
     linearised = [term for term in program.objective_terms if not _separates(term)]

@@ -209,6 +209,6 @@ def _costly_lots(problem: Problem, ideal: Evaluation, fill: Fill) -> list[Notice
 
 def _before_costs(problem: Problem, evaluation: Evaluation) -> float:
     """The objective without what is paid once, in trading and tax."""
-    objective, tax = problem.objective, evaluation.realised.tax if evaluation.realised else 0.0
-    paid = objective.trade_scale * evaluation.trading_cost + objective.tax_scale * tax
+    costs = evaluation.one_off_costs.items()
+    paid = sum(getattr(problem.objective, scale) * cost for scale, cost in costs)
     return evaluation.objective + paid

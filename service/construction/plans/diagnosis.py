@@ -21,7 +21,13 @@ from service.model.program import INTERNAL, Block, Box, Row, Stages
 from service.model.widening import Widening, padded, tidied
 from service.solvers.advice import Conflict
 from service.solvers.conflicts import widenings_at
-from service.solvers.cures import BOTH_SIDES, NEWTON_STEPS, SINGLE_SIDES, TIME_SHARE, MovingSides
+from service.solvers.cures import (
+    ADVICE_TIME_SHARE,
+    BOTH_SIDES,
+    NEWTON_STEPS,
+    SINGLE_SIDES,
+    MovingSides,
+)
 from service.solvers.feasibility import NEGLIGIBLE_DUAL, is_proven_positive, narrowed
 from service.solvers.solution import CheckFailedError, Solution, SolveOptions
 from service.solvers.solve import solve_stages
@@ -108,7 +114,7 @@ class PlanDiagnosis:
             together = self._phase_one(self._plan, kept, movable).widenings(movable)
         except TimeLimitError:
             return conflict.without_advice()
-        deadline = self._options.deadline.share(TIME_SHARE)
+        deadline = self._options.deadline.share(ADVICE_TIME_SHARE)
         hurried = PlanDiagnosis(self._plan, replace(self._options, deadline=deadline))
         cures: dict[int, Widening | None] = {}
         for index in conflict.limits:

@@ -59,7 +59,7 @@ def _after_a_failure(
 def _optima(plan: Plan, solutions: list[Solution], relaxed: Sequence[Widening]) -> list[Optimum]:
     stages, first = plan.stages, solutions[0]
     # The first weights are optimal for one period only with their later costs added as slopes.
-    program = stages[0] if first.onward is None else stages[0].tilted(first.onward)
+    program = stages[0] if first.later_slopes is None else stages[0].tilted(first.later_slopes)
     solved = Solved(program, first, sum(solution.gap for solution in solutions))
     optimum = to_optimum(plan.problem(0, plan.base.holdings), solved)
     optima = [replace(optimum, relaxed=tuple(relaxed))]

@@ -89,7 +89,9 @@ def run(problem: cp.Problem, attempt: Attempt, deadline: Deadline) -> None:
         raise CheckFailedError(problem.status)
 
 
-def claim(attempt: Attempt, deadline: Deadline, stages: Stages, _rough: bool) -> list[Candidate]:
+def candidates(
+    attempt: Attempt, deadline: Deadline, stages: Stages, _rough: bool
+) -> list[Candidate]:
     """Solves the stages, and returns a candidate for each. It never stops at rough weights."""
     deadline.enforce()
     scale = scale_of(stages)

@@ -59,7 +59,7 @@ def uncovered(stages: Stages) -> str | None:
     return None
 
 
-def claim(deadline: Deadline, stages: Stages, rough: bool) -> list[Candidate]:
+def candidates(deadline: Deadline, stages: Stages, rough: bool) -> list[Candidate]:
     """Solves the stages, and returns a candidate for each. If `rough`, it stops early, at weights
     that serve only to choose a working set of scenarios."""
     translation = SmoothTranslation(stages)

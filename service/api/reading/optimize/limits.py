@@ -93,7 +93,7 @@ def _limit(
     lower = _bound(fields, "min", at, context, notices)
     upper = _bound(fields, "max", at, context, notices)
     sources = [_field(fields, side, at, context) for side in ("min", "max")]
-    if quantity.squared:
+    if quantity.reciprocal:
         # A floor on the effective number of holdings is a cap on its reciprocal.
         lower, upper = None, 1 / fields["min"] if fields["min"] else None
         sources.reverse()

@@ -37,10 +37,10 @@ class LimitContext:
     has_tax: bool = False
     has_scenarios: bool = True
     groups: Mapping[str, Classification] = field(default_factory=dict)
-    own_models: Mapping[int, RiskModel] = field(default_factory=dict)  # by the limit's index
+    limit_risk_models: Mapping[int, RiskModel] = field(default_factory=dict)  # by the limit's index
 
 
-def read_own_models(
+def read_limit_risk_models(
     given: Sequence[schemas.Limit],
     pointer: str,
     universe: Universe,
@@ -82,7 +82,9 @@ def read_quantity(
     field is passed to the quantity's class under its own name."""
     kind, extra = limit.kind, {key: x for key, x in vars(limit).items() if key not in _COMMON}
     if isinstance(limit, schemas.RiskLimit):
-        extra |= _risk_limit_fields(limit, context.own_models.get(index), at, context, notices)
+        extra |= _risk_limit_fields(
+            limit, context.limit_risk_models.get(index), at, context, notices
+        )
     if extra.get("active") and not context.has_benchmark and extra.get("benchmark") is None:
         raise InvalidInputError("An active limit needs a benchmark. Add one.", f"{at}/active")
     if kind == "participation" and not context.has_volume:

@@ -15,7 +15,8 @@ from service.api.reading.optimize.groups import read_groups
 from service.api.reading.optimize.limits import read_limits
 from service.api.reading.optimize.objective import read_objective, require_convex
 from service.api.reading.optimize.portfolio import read_benchmark, read_portfolio
-from service.api.reading.optimize.quantities import LimitContext, read_own_models
+from service.api.reading.optimize.quantities import LimitContext, read_limit_risk_models
+from service.api.reading.optimize.rates import read_costs, read_forecast, read_optional_rates
 from service.api.reading.optimize.risk_model import ModelLookup, read_risk_model
 from service.api.reading.optimize.scenarios import (
     check_tails,
@@ -25,7 +26,6 @@ from service.api.reading.optimize.scenarios import (
 )
 from service.api.reading.optimize.tax import read_tax
 from service.api.reading.plausibility.problem import check_problem
-from service.api.reading.study.rates import read_costs, read_forecast, read_optional_rates
 from service.errors import InvalidInputError
 from service.model.account import Account
 from service.model.costs import Costs
@@ -134,7 +134,7 @@ class ProblemReader:
             has_tax=request.tax is not None,
             has_scenarios=self._scenarios is not None,
             groups=self._groups,
-            own_models=read_own_models(
+            limit_risk_models=read_limit_risk_models(
                 given,
                 at,
                 universe=self.universe,

@@ -11,7 +11,7 @@ from service.api.reading.optimize.risk_model import ModelLookup, read_named_mode
 from service.api.reading.plausibility import units
 from service.api.reading.plausibility.price_moves import is_sparse
 from service.api.reading.plausibility.study import check_mean_history
-from service.api.reading.study.market import Histories
+from service.api.reading.study.market import HistoryReader
 from service.backtest.calendar import Schedule, rebalance_dates
 from service.backtest.market import Market
 from service.backtest.policy import OptimizingPolicy, Policy
@@ -32,7 +32,7 @@ _UNSCALED_SHARE = 0.25
 def read_means(
     request: schemas.Simulation,
     market: Market,
-    histories: Histories,
+    histories: HistoryReader,
     dates_per_year: float,
     notices: list[Notice],
 ) -> tuple[Matrix | None, Matrix | None]:
@@ -95,7 +95,7 @@ def check_uncertainty_period(policy: Policy, mean: Matrix | None, market: Market
 def read_supplied_risk(
     given: list[schemas.DatedRiskModel],
     market: Market,
-    histories: Histories,
+    histories: HistoryReader,
     *,
     lookup: ModelLookup,
     dates_per_year: float,
@@ -129,7 +129,7 @@ def read_supplied_risk(
 
 
 def read_dated_weights(
-    given: MatrixValue, histories: Histories, pointer: str, renormalise: bool
+    given: MatrixValue, histories: HistoryReader, pointer: str, renormalise: bool
 ) -> GivenWeights:
     """Weights with a row for each date. A row of gaps gives none; in any other row, a gap is 0."""
     rows = histories.every_row().read(given, pointer)
@@ -147,7 +147,7 @@ def read_dated_weights(
 
 
 def read_study_benchmark(
-    request: schemas.Simulation, histories: Histories, notices: list[Notice]
+    request: schemas.Simulation, histories: HistoryReader, notices: list[Notice]
 ) -> GivenWeights | Vector | None:
     """The benchmark's weights, or an index's return on each row (T,), or None."""
     given = [field for field in _BENCHMARKS if getattr(request, field) is not None]
@@ -170,7 +170,7 @@ def read_study_benchmark(
 def require_benchmark_from(
     benchmark: GivenWeights | Vector | None,
     request: schemas.Simulation,
-    histories: Histories,
+    histories: HistoryReader,
     first: int,
 ) -> None:
     date = histories.rows[histories.kept[first]]
@@ -183,7 +183,7 @@ def require_benchmark_from(
         raise InvalidInputError(detail, "/benchmark_index")
 
 
-def _index_returns(levels: list[float | None], histories: Histories) -> Vector:
+def _index_returns(levels: list[float | None], histories: HistoryReader) -> Vector:
     if len(levels) != len(histories.rows):
         detail = f"There are {len(levels)} levels for {len(histories.rows)} dates. Give one each."
         raise InvalidInputError(detail, "/benchmark_index")

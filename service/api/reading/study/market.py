@@ -9,8 +9,8 @@ import numpy as np
 from api_schemas import backtests as schemas
 from api_schemas import sizes
 from service.api.reading.arrays import MatrixValue, Universe, matrix, shape_of
+from service.api.reading.optimize.rates import read_optional_rates
 from service.api.reading.plausibility.study import check_market
-from service.api.reading.study.rates import read_optional_rates
 from service.backtest.calendar import Dates
 from service.backtest.market import Market
 from service.errors import InvalidInputError, TooLargeError, pointer_to
@@ -22,7 +22,7 @@ from service.model.notice import Notice
 _ROW_IN_POINTER = re.compile(r"/(\d+)(?=/\d+$)")
 
 
-class Histories:
+class HistoryReader:
     """Reads matrices with a row for each date and a column for each asset. It gives only the `kept`
     rows, but its errors point to the rows as the caller sent them. `rows` names every row, for
     messages."""
@@ -38,12 +38,12 @@ class Histories:
             )
 
     @classmethod
-    def undated(cls, value: MatrixValue, universe: Universe, pointer: str) -> "Histories":
+    def undated(cls, value: MatrixValue, universe: Universe, pointer: str) -> "HistoryReader":
         return cls([f"row {row}" for row in range(shape_of(value)[0])], universe, pointer)
 
-    def every_row(self) -> "Histories":
+    def every_row(self) -> "HistoryReader":
         """A reader of the same matrices that drops no rows."""
-        return Histories(self.rows, self.universe, "")
+        return HistoryReader(self.rows, self.universe, "")
 
     def keep(self, history: Matrix, rows: Indices) -> Matrix:
         """Keeps only `rows` of all later matrices, and gives those rows of `history`, which was
@@ -100,12 +100,12 @@ def priced_rows(history: Matrix) -> Indices:
     return np.flatnonzero(~np.isnan(history).all(axis=1))
 
 
-def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Market, Histories]:
+def read_market(request: schemas.Simulation, notices: list[Notice]) -> tuple[Market, HistoryReader]:
     """The market up to the last date that is simulated, since later dates could only leak the
     future; and a reader for other matrices on the same dates."""
     given = request.market
     universe = Universe(given.assets, "/market/assets")
-    histories = Histories([str(date) for date in given.dates], universe, "/market/prices")
+    histories = HistoryReader([str(date) for date in given.dates], universe, "/market/prices")
     dates = np.array(given.dates, dtype="datetime64[D]")
     disorder = np.flatnonzero(dates[1:] <= dates[:-1])
     if disorder.size:
@@ -152,7 +152,7 @@ def _cash_rates(given: schemas.Market) -> Vector:
     return np.nan_to_num(last_known(rates[:, None])[:, 0], nan=np.nan_to_num(first))
 
 
-def require_rate_by(given: schemas.Market, histories: Histories, first: int) -> None:
+def require_rate_by(given: schemas.Market, histories: HistoryReader, first: int) -> None:
     row, rates = int(histories.kept[first]), given.cash_rate
     if isinstance(rates, list) and all(rate is None for rate in rates[: row + 1]):
         detail = f"There is no cash rate by {given.dates[row]}, the start. Add one, or start later."

@@ -23,9 +23,13 @@ from service.api.reading.optimize.objective import read_objective, require_conve
 from service.api.reading.optimize.periods import require_additive
 from service.api.reading.optimize.portfolio import require_fractions
 from service.api.reading.optimize.quantities import LimitContext
+from service.api.reading.optimize.rates import (
+    read_impact,
+    read_mean_uncertainty,
+    read_optional_rates,
+)
 from service.api.reading.optimize.risk_model import require_dense_size
 from service.api.reading.study.policy_rules import weights_source
-from service.api.reading.study.rates import read_impact, read_mean_uncertainty, read_optional_rates
 from service.backtest.calendar import Clock
 from service.backtest.policy import CostRule, ForecastRule, OptimizingPolicy, Policy
 from service.backtest.study import Parameters
@@ -133,7 +137,7 @@ class PolicyMaker:
             has_tax=self.has_tax,
             has_scenarios=True,
             groups=self.groups,
-            own_models=self.limit_risk_models,
+            limit_risk_models=self.limit_risk_models,
         )
         made = OptimizingPolicy(
             forecast=self._forecast_rule(forecast, spec),

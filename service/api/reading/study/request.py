@@ -10,7 +10,7 @@ from service.api.reading.arrays import Universe
 from service.api.reading.forecasts.characteristics import CHARACTERISTICS, read_characteristics
 from service.api.reading.forecasts.returns import typical_volatility
 from service.api.reading.optimize.groups import Classification, read_groups
-from service.api.reading.optimize.quantities import read_own_models
+from service.api.reading.optimize.quantities import read_limit_risk_models
 from service.api.reading.optimize.risk_model import ModelLookup
 from service.api.reading.plausibility import units
 from service.api.reading.plausibility.study import (
@@ -196,7 +196,7 @@ def _limit_risk_models(
     """The risk models that limits have of their own, by the limit's index. They are given from one
     date to the next, and are scaled here to the trading period. Limits that share a model still do.
     """
-    models = read_own_models(
+    models = read_limit_risk_models(
         policy.limits, "/policy/limits", universe, lookup, notices, periods=clock.dates_per_year
     )
     scaled = {
