@@ -32,7 +32,7 @@ class Metrics(Response):
     total_return: float
     """The compounded return."""
     annual_cost: float
-    """Spread, impact and shorting paid per year."""
+    """Trading costs and short fees paid per year."""
     cagr: float | None = omitted()
     """The yearly rate that compounds to the total return."""
     sortino: float | None = omitted()
@@ -112,7 +112,7 @@ class Series(Response):
     short_cost: ByDate[float]
     """Paid on short positions."""
     trading_cost: ByDate[float]
-    """Spread and impact paid."""
+    """All trading costs paid."""
     cash_flow: ByDate[float]
     """Paid in; negative when paid out."""
     cash_returns: ByDate[float] | None = omitted()

@@ -110,7 +110,7 @@ class JobRunner:
             self.running < self._settings.job_slots
             and self._warm()
             and not self._stopping.is_set()
-            and (job := self._storage.jobs.claim(lapsed))
+            and (job := self._storage.jobs.claim(lapsed, [x.job.id for x in list(self._slots)]))
         ):
             self._start(job)
 

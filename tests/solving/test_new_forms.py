@@ -159,6 +159,26 @@ def test_the_nonconvex_search_weighs_it(shape):
     assert answer["solver"]["bound"] >= max(optima) - 1e-10
 
 
+def test_the_search_knows_what_it_costs_to_close_a_position(monkeypatch):
+    """A square is built in too, where the search has its exact curvature."""
+
+    class Square(forms.CostShape):
+        value, expression = staticmethod(np.square), staticmethod(cp.square)
+
+        def slope(self, trades):
+            return 2 * trades
+
+    rng = np.random.default_rng(1)
+    held, mean = rng.dirichlet(np.ones(40)), rng.normal(4e-4, 6e-4, 40)
+    limits = [INVESTED, LONG_ONLY, {"kind": "holdings_count", "max": 12}]
+    request = plain(mean, 1e-4 * np.eye(40), limits, portfolio={"weights": held})
+    built_in = optimize(request | {"costs": {"quadratic": 0.05}})
+    charged(Square(np.full(40, 0.05)), monkeypatch)
+    answer = optimize(request)
+    assert answer["objective"] == pytest.approx(built_in["objective"], rel=1e-6)
+    assert answer["solver"]["bound"] >= built_in["objective"] - 1e-10
+
+
 @pytest.mark.parametrize("cap", [None, 1e-5])
 def test_orders_leave_cash_to_pay_it_and_keep_a_cap_on_it(shape, cap):
     prices, value = np.array([10.0, 20, 25, 50, 40]), 1e8

@@ -220,6 +220,7 @@ class StoreCases:
         old = cut_off.claim()
         time.sleep(0.05)
         assert other.claim(lapsed=False) is None
+        assert cut_off.claim(own=[old.id]) is None
         assert other.claim().attempts == 2
         assert not cut_off.release(old, blameless=True)
         cut_off.pardon(old)

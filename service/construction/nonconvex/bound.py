@@ -201,7 +201,49 @@ class _LagrangianSum:
     def _add_minorant(self, number: int, form: forms.ScalarForm, coefficient: float) -> float:
         """`number` is the form's key in `Program.terms`."""
         minorant = self._duals.minorants.get(number)
-        return _ADD_MINORANT[form](self._terms, form, coefficient, self._at, minorant)
+        return _ADD_MINORANT[form](self, form, coefficient, minorant)
+
+    def _add_separable(self, form: forms.Separable, coefficient: float, _: None) -> float:
+        return self._add(form, coefficient)
+
+    def _add_nonseparable(
+        self, form: forms.Nonseparable, coefficient: float, minorant: forms.Separable | None
+    ) -> float:
+        """Adds the minorant that a solver found, or else the tangent."""
+        return self._add(minorant or form.minorant(None, self._at), coefficient)
+
+    def _add_trade_costs(
+        self, form: forms.TradeCosts, coefficient: float, lines: forms.AssetLines | None
+    ) -> float:
+        """A line knows nothing of the cost's curvature, and makes closing a position look cheap.
+        But on a piece that is one point the cost is known exactly, so the difference is added
+        there."""
+        lines, size = lines or form.minorant(None, self._at), self._pieces.size
+        lower, upper = self._pieces.lower[:, :size], self._pieces.upper[:, :size]
+        is_point = (lower == upper) & np.isfinite(lower)
+        points = np.where(is_point, lower, 0.0)
+        shortfalls = np.zeros(self._constants.shape)
+        shortfalls[:, :size] = form.terms(points) - (lines.coefficients * points + lines.intercepts)
+        shortfalls[:, :size] *= is_point
+        self._constants = self._constants + coefficient * shortfalls
+        return self._add(lines, coefficient)
+
+    def _add_risk_tangent(self, form: forms.Risk, coefficient: float, _: None) -> float:
+        """A risk is the norm of its parts p, so it is at least u'p, where u = p(at) / |p(at)|."""
+        parts, rank = form.parts(self._at), form.model.root.shape[1]
+        parts *= coefficient / (sqrt(parts @ parts) or inf)
+        slopes = np.sqrt(form.model.specific) * parts[rank:-1]
+        return self._add(_weighted_parts(form, parts[:rank], parts[-1], slopes), 1.0)
+
+
+_ADD_MINORANT: forms.FormTable[Callable[..., float]] = forms.FormTable(
+    {
+        forms.Separable: _LagrangianSum._add_separable,
+        forms.Nonseparable: _LagrangianSum._add_nonseparable,
+        forms.TradeCosts: _LagrangianSum._add_trade_costs,
+        forms.Risk: _LagrangianSum._add_risk_tangent,
+    }
+)
 
 
 def _clipped(
@@ -214,46 +256,10 @@ def _clipped(
 
 
 def _add(separable: SeparableTerms, form: forms.Separable, coefficient: float, at: Vector) -> float:
-    """Adds the form times `coefficient` to the terms. Like every `_add` function below, it returns
+    """Adds the form times `coefficient` to the terms. Like every `_add` function here, it returns
     the value of what it added, constant included, at the weights `at`."""
     form.add_to(separable, coefficient)
     return coefficient * form.value(at)
-
-
-def _add_separable(
-    separable: SeparableTerms, form: forms.Separable, coefficient: float, at: Vector, _: None
-) -> float:
-    return _add(separable, form, coefficient, at)
-
-
-def _add_nonseparable(
-    separable: SeparableTerms,
-    form: forms.Nonseparable,
-    coefficient: float,
-    at: Vector,
-    minorant: forms.Separable | None,
-) -> float:
-    """Adds the minorant that a solver found, or else the tangent."""
-    return _add(separable, minorant or form.minorant(None, at), coefficient, at)
-
-
-def _add_risk_tangent(
-    separable: SeparableTerms, form: forms.Risk, coefficient: float, at: Vector, _: None
-) -> float:
-    """A risk is the norm of its parts p, so it is at least u'p, where u = p(at) / |p(at)|."""
-    parts, rank = form.parts(at), form.model.root.shape[1]
-    parts *= coefficient / (sqrt(parts @ parts) or inf)
-    slopes = np.sqrt(form.model.specific) * parts[rank:-1]
-    return _add(separable, _weighted_parts(form, parts[:rank], parts[-1], slopes), 1.0, at)
-
-
-_ADD_MINORANT: forms.FormTable[Callable[..., float]] = forms.FormTable(
-    {
-        forms.Separable: _add_separable,
-        forms.Nonseparable: _add_nonseparable,
-        forms.Risk: _add_risk_tangent,
-    }
-)
 
 
 def _add_variance(

@@ -12,7 +12,7 @@ Each back end says in one `FormTable` what it does with each.
 """
 
 from service.model.forms.base import Form, FormTable, Nonseparable, ScalarForm, Separable
-from service.model.forms.general import CostShape, CvxpyForm, TradeCosts
+from service.model.forms.general import AssetLines, CostShape, CvxpyForm, TradeCosts
 from service.model.forms.joint import LogBarrier, Risk, RiskKey, SumOfLargest
 from service.model.forms.nonconvex import LargeHoldingsSum, LotSum, NonzeroCount, NonzeroSize
 from service.model.forms.scenario_risk import ScenarioRisk
@@ -28,6 +28,7 @@ from service.model.forms.sums import (
 
 __all__ = [
     "SIDES",
+    "AssetLines",
     "CostShape",
     "CvxpyForm",
     "Elementwise",

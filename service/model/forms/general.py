@@ -88,6 +88,13 @@ class CostShape(ABC):
         """f(z) in CVXPY. Its cones are best conditioned if their arguments are near 1."""
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class AssetLines(Linear):
+    """A linear minorant of a sum over assets, in which each asset's line is below its own term."""
+
+    intercepts: Vector  # (n,), which add up to the constant
+
+
 @dataclass(frozen=True, slots=True)
 class TradeCosts(CvxpyForm):
     """The sum of the `shapes` at the trades w - holdings, and of the `standard` costs if given."""
@@ -119,7 +126,7 @@ class TradeCosts(CvxpyForm):
         total = sum(shape.rates @ shape.expression(trades) for shape in self.shapes)
         return total + self.standard.expression(weights) if self.standard else total
 
-    def minorant(self, duals: Vector | None, at: Vector) -> Linear:
+    def minorant(self, duals: Vector | None, at: Vector) -> AssetLines:
         """The cost separates, so each asset finds by bisection the two neighbouring points whose
         slopes enclose its dual, and takes the mean of the tangents there that has that slope."""
         duals = self.gradient(at) if duals is None else duals
@@ -132,4 +139,5 @@ class TradeCosts(CvxpyForm):
         share = np.clip((duals - left) / np.where(right > left, right - left, 1.0), 0, 1)
         constants = (1 - share) * (self.terms(low) - left * low)
         constants += share * (self.terms(high) - right * high)
-        return Linear((1 - share) * left + share * right, float(constants.sum()))
+        slopes = (1 - share) * left + share * right
+        return AssetLines(slopes, float(constants.sum()), intercepts=constants)

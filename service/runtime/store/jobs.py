@@ -162,12 +162,13 @@ class JobStore:
         self._database.remove(lambda connection: self._end(connection, job, _OPEN, cancelled))
         return self.find(tenant, job_id)
 
-    def claim(self, lapsed: bool = True) -> JobRecord | None:
+    def claim(self, lapsed: bool = True, own: Collection[str] = ()) -> JobRecord | None:
         """The oldest free job of the tenant whose turn it is: the one with the fewest jobs running,
         and among those, the one that this replica has not served for longest. A job is free if it
-        is queued; or, with `lapsed`, if its runner stopped renewing its lease."""
+        is queued; or, with `lapsed`, if its runner stopped renewing its lease. The jobs with the
+        ids `own` are the caller's, which a late renewal must not make it start a second time."""
         with self._database.transaction() as connection:
-            free = _free(lapsed)
+            free = sa.and_(_free(lapsed), jobs.c.id.not_in(own))
             if tenants := _waiting_tenants(connection, free):
                 return self._claim_for(connection, tenants, _running(connection), free)
         return None

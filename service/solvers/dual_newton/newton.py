@@ -76,7 +76,7 @@ def newton_step(
     The system is damped as by Levenberg and Marquardt, so that a dual in which the dual function
     has no curvature moves by at most about the trust `radius`.
     """
-    # The columns [A, p, v], where v is the gradient of risk^2 / 2.
+    # The columns [A, p, z], where z is the gradient of risk^2 / 2.
     free, working = _free_assets(point), _working_rows(rows, point.duals, residuals)
     count, rank, m = free.size, exposure_residuals.size, working.size
     columns, curvature = _gradients(
@@ -103,7 +103,7 @@ def newton_step(
     if not cholesky(factor, size):
         return DualStep(residuals, exposure_residuals, free, curvature, 0.0, False)
 
-    # gram = [A, p, v]' M^-1 [A, p, v]. Each row of `solved` becomes L^-1 times what it was: a
+    # gram = [A, p, z]' M^-1 [A, p, z]. Each row of `solved` becomes L^-1 times what it was: a
     # column, or in the factors' space sqrt(t) G'C^-1 times a column.
     rounding = np.empty(m)
     for a in range(m + 2):
@@ -126,7 +126,7 @@ def newton_step(
         system[a, a] += rounding[a] + _RIDGE * system[a, a] + damping + rows.regularisation[j]
     change, active = minimise_in_box(system, right_side, low, high)
 
-    # The risk's response to theta: v'M^-1 v, less the part that the binding rows prevent.
+    # The risk's response to theta: z'M^-1 z, less the part that the binding rows prevent.
     coupling = gram[m + 1, :m].copy()
     variance_slope = gram[m + 1, m + 1] - dot(coupling, solve_subsystem(system, coupling, active))
 
@@ -195,7 +195,7 @@ def _gradients(
     free: Indices,
     working: Indices,
 ) -> tuple[Matrix, Vector]:
-    """[A, p, v]' of shape (working + 2, free), where v is the gradient of risk^2 / 2; and the
+    """[A, p, z]' of shape (working + 2, free), where z is the gradient of risk^2 / 2; and the
     diagonal of C. The part q of p is only rounding, unless theta or the anchor has just moved."""
     m, weights, terms, centres = working.size, point.weights, point.terms, assets.centres
     columns, curvature = np.zeros((m + 2, free.size)), np.empty(free.size)
@@ -233,7 +233,7 @@ def _gradients(
 def _factor_space_system(
     root: Matrix, factor_theta: float, root_rows: Indices, curvature: Vector, columns: Matrix
 ) -> Matrix:
-    """The lower triangle of B'B for B = C^-1/2 [sqrt(t) G, A, p, v], with the identity added to its
+    """The lower triangle of B'B for B = C^-1/2 [sqrt(t) G, A, p, z], with the identity added to its
     leading block, which is then K. One pass gives every product that Woodbury's identity needs."""
     rank, extra = root.shape[1], len(columns)
     system = np.zeros((rank + extra, rank + extra))
