@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 from pydantic import BaseModel
@@ -16,6 +16,7 @@ from service.api.operations.context import Context, Resources
 from service.api.operations.records import Batch, Computation, Lookup, Posted, Submission
 from service.api.reading.document import read, validate
 from service.api.writing.problems import write_problem
+from service.lazy import cached_property
 from service.process_state import fork_safe_lock, in_forked_children, one_blas_thread
 from service.runtime.settings import Settings
 

@@ -6,13 +6,13 @@ ahead to tell a halt from a delisting, and `backfilled_returns` uses the whole h
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from service.forecasts.history import ewma_volatility, last_known, simple_returns, trailing
+from service.lazy import cached_property
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.costs import Costs, at_value, impact_from_volume
 

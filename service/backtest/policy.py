@@ -1,7 +1,6 @@
 """A trading policy: everything in a problem that does not change from day to day."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from service.forecasts.black_litterman import BlackLitterman
 from service.forecasts.covariance.estimator import CovarianceSpec
 from service.forecasts.history import Statistic
 from service.forecasts.means import Historical
+from service.lazy import cached_property
 from service.model.arrays import Mask, Vector
 from service.model.limit import Limit
 from service.model.problem import Horizon, Objective

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -12,6 +11,7 @@ from service.backtest.market import Market, MarketStress
 from service.backtest.policy import Policy
 from service.backtest.risk_sources import Estimates, SuppliedRisk
 from service.backtest.weights import GivenWeights
+from service.lazy import cached_property
 from service.model.account import Account
 from service.model.arrays import Matrix, Vector
 

@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +26,7 @@ from service.files.inspection import read_benchmark
 from service.files.packing import packed
 from service.files.positions.holdings import Positions
 from service.files.rates import rates_on
+from service.lazy import cached_property
 from service.model.arrays import with_nulls
 from service.model.notice import Notice
 

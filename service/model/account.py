@@ -11,11 +11,11 @@ All other code goes through these definitions, so a new kind of instrument chang
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from decimal import Context, Decimal, localcontext
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from service.lazy import cached_property
 from service.model.arrays import Indices, Matrix, Vector, filled
 from service.model.forms import Linear
 

@@ -11,11 +11,11 @@ period (s + 1) // 2.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from service.lazy import cached_property
 from service.model import forms
 from service.model.arrays import Vector
 from service.model.costs import Costs

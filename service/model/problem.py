@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from service.lazy import cached_property
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.costs import Costs

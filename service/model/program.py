@@ -10,12 +10,12 @@ Together they are the program's parts. One is hard if its priority is infinite.
 
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from math import inf, sqrt
 from typing import NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from service.lazy import cached_property
 from service.model import forms
 from service.model.arrays import Indices, Mask, Matrix, Vector, filled
 from service.model.separable_terms import ALL_ASSETS, IMPACT, KINKS, SLOPE, SQUARE, SeparableTerms

@@ -8,12 +8,12 @@ factors' covariance, so that no n x n matrix is ever formed.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from scipy.linalg import qr
 
+from service.lazy import cached_property
 from service.model.arrays import Indices, Mask, Matrix, Vector, rms
 from service.model.covariance import square_root
 from service.model.scenarios import Scenarios

@@ -1,11 +1,11 @@
 """Returns that might happen, each with its probability."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from math import sqrt
 
 import numpy as np
 
+from service.lazy import cached_property
 from service.model.arrays import Indices, Matrix, Vector
 
 _BLOCK = 4096  # scenarios that are centred at once, so that all are never copied

@@ -7,11 +7,11 @@ first. So tax and gain are piecewise linear in each weight, with a kink where ea
 
 import datetime
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from service.lazy import cached_property
 from service.model.account import Account, TaxLots
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.forms import LotSum

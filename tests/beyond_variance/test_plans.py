@@ -109,7 +109,7 @@ def test_a_later_periods_dual_is_the_whole_plans_gain(limit):
 
 
 def test_a_wrong_link_fails_the_check(monkeypatch):
-    honest = interior.claim
+    honest = interior.candidates
 
     def myopic(*arguments):
         claims = honest(*arguments)

@@ -130,7 +130,7 @@ def test_random_mandates_agree_with_the_reference(seed):
 
 
 @pytest.mark.parametrize("measure", MEASURES)
-def test_any_prices_give_a_function_below_the_measure(measure):
+def test_any_duals_give_a_function_below_the_measure(measure):
     rng = np.random.default_rng(1)
     chances = rng.dirichlet(np.ones(60)) * (rng.random(60) < 0.8)
     form = ScenarioRisk.of(Scenarios(RETURNS, chances / chances.sum()), measure, 0.8, 0.003, None)
@@ -138,7 +138,7 @@ def test_any_prices_give_a_function_below_the_measure(measure):
         at, elsewhere = rng.normal(size=(2, 5))
         wild = rng.normal(0.5, 1, 60) * 10 ** rng.uniform(-3, 1)
         assert form.minorant(None, at).value(at) == pytest.approx(form.value(at))
-        for prices in (None, wild, 1.5 * form._best_prices(form.losses(elsewhere))):
+        for prices in (None, wild, 1.5 * form._maximising_duals(form.losses(elsewhere))):
             assert form.minorant(prices, at).value(elsewhere) <= form.value(elsewhere) + 1e-13
 
 

@@ -87,7 +87,7 @@ if __name__ == "__main__":
 
 
 THREADS_AND_FORKS = """
-import json, os, threading, time
+import json, os, sys, threading
 import markowitz
 from threadpoolctl import threadpool_info
 from service.process_state import one_blas_thread
@@ -113,9 +113,10 @@ def solve_on():
     while done.is_set():
         markowitz.optimize(**request)
 
+sys.setswitchinterval(1e-4)  # so that the forks fall at many points of the other thread's work
 (other := threading.Thread(target=solve_on)).start()
 try:
-    for _ in range(12):
+    for _ in range(60):
         if not (child := os.fork()):
             threading.Timer(60, os._exit, [2]).start()
             markowitz.optimize(**request)

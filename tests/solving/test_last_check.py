@@ -12,13 +12,13 @@ from tests.support.features import FEATURES, OBJECTIVES, account, both, outcome,
 @pytest.fixture
 def corrupt(monkeypatch):
     """Passes each row, box and block of every program through a function."""
-    honest = translation._parts
+    honest = translation._constraints
 
     def by(change):
         def parts(problem):
             return tuple(tuple(map(change, each)) for each in honest(problem))
 
-        monkeypatch.setattr(translation, "_parts", parts)
+        monkeypatch.setattr(translation, "_constraints", parts)
 
     return by
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 from service.api.reading import memory
 from service.api.reading.document import Schema, read
 from service.deadline import Deadline
+from service.lazy import cached_property
 from service.runtime import DEFAULT_TENANT
 from service.runtime.settings import Settings
 

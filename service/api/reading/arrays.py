@@ -2,7 +2,6 @@
 
 import binascii
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import chain
 
 import numpy as np
@@ -11,6 +10,7 @@ import pybase64
 from api_schemas import sizes
 from api_schemas.common import PackedMatrix, nearest_hint
 from service.errors import InvalidInputError, TooLargeError, listed, pointer_to
+from service.lazy import cached_property
 from service.model.arrays import Mask, Matrix, Vector, names_where
 
 PerAssetValue = float | Sequence[float | None] | Mapping[str, float | None]

@@ -7,13 +7,13 @@ group has no holdings, so its z is its net weight.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
 from math import inf
 from typing import Self
 
 import numpy as np
 
 from service.construction.nonconvex.pieces import Pieces
+from service.lazy import cached_property
 from service.model.arrays import Indices, Mask, Matrix, Vector
 from service.model.program import Program
 from service.model.separable_terms import IMPACT, SQUARE, Centre, SeparableTerms

@@ -5,13 +5,13 @@ is given the curvature of the risk that it alone carries.
 """
 
 from dataclasses import replace
-from functools import cached_property
 from math import inf
 
 import numpy as np
 
 from service.construction.nonconvex.bound import BoundDuals, LagrangianBounds, Node
 from service.construction.optimum import effective_risk_aversion
+from service.lazy import cached_property
 from service.model import forms
 from service.model.arrays import Mask, Matrix, Vector
 from service.model.separable_terms import SeparableTerms

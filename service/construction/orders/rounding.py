@@ -12,7 +12,6 @@ mixed-integer program without those restrictions.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -32,6 +31,7 @@ from service.construction.orders.measures import Measures
 from service.construction.orders.ranking import Level, Ranking
 from service.construction.orders.search import LocalSearch
 from service.deadline import Deadline
+from service.lazy import cached_property
 from service.model.account import Account
 from service.model.arrays import Indices, Mask, Vector
 from service.model.problem import Problem

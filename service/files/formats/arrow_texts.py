@@ -1,7 +1,6 @@
 """Columns of text that stay in Arrow's memory, and are read by its kernels."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import overload
 
 import numpy as np
@@ -10,6 +9,7 @@ from pyarrow import compute
 
 from service.files import cells
 from service.files.sheet import BulkTexts, Coded, DecimalMark, coded
+from service.lazy import cached_property
 from service.model.arrays import Vector
 
 

@@ -5,7 +5,6 @@ import io
 import re
 import zipfile
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from itertools import islice
 from math import isfinite
 from typing import Any
@@ -19,6 +18,7 @@ from service.errors import InvalidInputError, MarkowitzError, TooLargeError, lis
 from service.files import cells
 from service.files.dates import month_end
 from service.files.sheet import LOOKAHEAD, From1904, Row, Sheet, Typed, Uncached
+from service.lazy import cached_property
 from service.process_state import ignoring_warnings
 
 _LITERAL = re.compile(r'"[^"]*"|\\.|\[[^\]]*\]')  # in a number format: shown, and never obeyed

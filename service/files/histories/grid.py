@@ -4,7 +4,6 @@ import datetime
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +27,7 @@ from service.files.sheet import (
     sheet_of,
     texts_of,
 )
+from service.lazy import cached_property
 from service.model.arrays import Matrix, Vector
 
 _CORPORATE_ACTION = re.compile(r"[\d.:/]+ (Dividend|Stock Splits?)")  # among Yahoo's prices
