@@ -109,6 +109,6 @@ def test_the_images_steps_give_a_service_that_needs_to_write_no_code(tmp_path):
     assert subprocess.run(probe).returncode == 1
     # The entry points, and none of the kernels that a compilation would visit.
     loaded = re.findall(r"data loaded.*\.(\w+)-\d+\.py", server.log_path.read_text())
-    solver, check = ["few_coefficients", "segments", "iterate"], ["value_assets", "check_assets"]
+    solver, check = ["sparse_patterns", "segments", "iterate"], ["value_assets", "check_assets"]
     assert loaded == [*solver, *check, "least_values", "solve_box_qp"]
     assert "index saved" not in server.log_path.read_text()
